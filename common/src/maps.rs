@@ -1,0 +1,49 @@
+//! The maps that lead a packet to its listener, and the counters.
+//!
+//! Only the daemon and the program that it embeds see these, so they carry no version.
+
+use crate::packet::Endpoint;
+
+/// How many listeners the program has room for.
+pub const MAX_LISTENERS: usize = 4096;
+
+/// How many pairs of local address and port can lead to a listener.
+pub const MAX_ROUTES: usize = 65_536;
+
+/// The length of the port bitmap, which spares other UDP traffic the lookup of a route.
+pub const PORT_WORDS: usize = 65_536 / 64;
+
+/// The word of the port bitmap that holds `port`, and its bit there.
+#[inline(always)]
+pub const fn port_bit(port: u16) -> (u32, u64) {
+    (port as u32 / 64, 1 << (port % 64))
+}
+
+/// The key of the map from a local address and port to a listener's number.
+pub type Route = [u64; 3];
+
+/// The route for datagrams sent to `local`.
+#[inline(always)]
+pub const fn route(local: &Endpoint) -> Route {
+    [local.ip[0], local.ip[1], local.port as u64]
+}
+
+/// What the program counts, per interface and CPU.
+#[derive(Clone, Copy, Debug)]
+pub enum Counter {
+    /// Stamped with kernel time.
+    Kernel,
+    /// Stamped with the NIC's time.
+    Hardware,
+    /// Stamped into a ring that another connection holds.
+    SharedRing,
+    /// Not stamped, because the ring already held the fingerprint.
+    Duplicate,
+    /// Not stamped, because the ring's index had no room.
+    Crowded,
+    /// Not stamped, because a header was cut short or contradicted itself.
+    Unparseable,
+}
+
+/// The counters of one interface on one CPU, indexed by [`Counter`].
+pub type Counters = [u64; Counter::Unparseable as usize + 1];

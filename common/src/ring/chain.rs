@@ -1,0 +1,143 @@
+//! One ring, and the hash chains that index it.
+
+use super::Record;
+use super::layout::{BUCKETS_PER_BLOCK, BUCKETS_PER_SLOT, Block, Blocks, SLOTS_PER_BLOCK, Slot};
+use crate::hash::mix;
+use crate::quic::Fingerprint;
+use crate::word::{Word32, acquire};
+
+/// The most slots that a search reads. In a full ring, one chain in 10^12 would be longer.
+const MAX_CHAIN: u32 = 12;
+
+/// How often a writer tries to extend a chain that other CPUs are extending too.
+const ATTEMPTS: u32 = 2;
+
+/// The position that ends a chain. Positions count up from one, and wrap.
+const END: u32 = 0;
+
+/// The outcome of [`Ring::push`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Push {
+    /// The ring now holds the stamp.
+    Stored,
+    /// The ring keeps the earlier stamp of the same fingerprint.
+    Duplicate,
+    /// The chain had no room. Growing it would have hidden an older stamp from readers.
+    Crowded,
+}
+
+enum Search {
+    Found(Record),
+    Absent,
+    Full,
+}
+
+/// The last stamps of one connection, or of several that share.
+pub struct Ring<'a, B: ?Sized> {
+    pub(super) blocks: &'a B,
+    pub(super) head: &'a Word32,
+    pub(super) first_block: u32,
+    pub(super) depth: u32,
+    pub(super) key: u64,
+}
+
+impl<'a> Ring<'a, [Block]> {
+    /// Views `blocks`, of which there must be a power of two, as a ring of its own.
+    #[inline]
+    pub fn spanning(blocks: &'a [Block], key: u64) -> Option<Self> {
+        let depth = u32::try_from(blocks.len()).ok()?.checked_mul(SLOTS_PER_BLOCK)?;
+        depth.is_power_of_two().then_some(Self {
+            blocks,
+            head: blocks.first()?.head(0),
+            first_block: 0,
+            depth,
+            key,
+        })
+    }
+}
+
+impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
+    /// Adds a stamp in place of the oldest.
+    #[inline(always)]
+    pub fn push(&self, fingerprint: Fingerprint, record: Record) -> Push {
+        let Some(bucket) = self.bucket(fingerprint) else {
+            return Push::Crowded;
+        };
+        for _ in 0..ATTEMPTS {
+            let newest = bucket.load();
+            acquire();
+            let head = self.head.load();
+            match self.search(newest, head, fingerprint) {
+                Search::Found(_) => return Push::Duplicate,
+                Search::Full => return Push::Crowded,
+                Search::Absent => {}
+            }
+            let position = self.head.increment();
+            let Some(slot) = self.slot(position).filter(|_| position != END) else {
+                continue;
+            };
+            slot.link.store((u64::from(position) << 32) | u64::from(newest));
+            slot.record.store(record.0);
+            slot.check.store(self.check(fingerprint, record));
+            if bucket.replace(newest, position) {
+                return Push::Stored;
+            }
+        }
+        Push::Crowded
+    }
+
+    /// The stamp of the datagram with `fingerprint`.
+    #[inline]
+    pub fn find(&self, fingerprint: Fingerprint) -> Option<Record> {
+        let newest = self.bucket(fingerprint)?.load();
+        acquire();
+        // The ring's head is on the writer's hottest cache line. The chain's head bounds it too.
+        match self.search(newest, newest, fingerprint) {
+            Search::Found(record) => Some(record),
+            Search::Absent | Search::Full => None,
+        }
+    }
+
+    /// Follows a chain from `position` to where the ring, being at `head` or later, has lapped it.
+    #[inline(always)]
+    fn search(&self, mut position: u32, head: u32, fingerprint: Fingerprint) -> Search {
+        for _ in 0..MAX_CHAIN {
+            if position == END || head.wrapping_sub(position) as i32 >= self.depth as i32 {
+                return Search::Absent;
+            }
+            let Some(slot) = self.slot(position) else {
+                return Search::Absent;
+            };
+            let link = slot.link.load();
+            if (link >> 32) as u32 != position {
+                return Search::Absent;
+            }
+            let record = Record(slot.record.load());
+            if slot.check.load() == self.check(fingerprint, record) {
+                return Search::Found(record);
+            }
+            position = link as u32;
+        }
+        Search::Full
+    }
+
+    #[inline(always)]
+    fn check(&self, fingerprint: Fingerprint, record: Record) -> u64 {
+        fingerprint.get() ^ mix(record.0 ^ self.key)
+    }
+
+    #[inline(always)]
+    fn bucket(&self, fingerprint: Fingerprint) -> Option<&'a Word32> {
+        let mask = self.depth.wrapping_mul(BUCKETS_PER_SLOT).wrapping_sub(1);
+        let index = mix(fingerprint.get() ^ self.key) as u32 & mask;
+        let block = self.blocks.block(self.first_block + index / BUCKETS_PER_BLOCK)?;
+        Some(&block.buckets[(index % BUCKETS_PER_BLOCK) as usize])
+    }
+
+    #[inline(always)]
+    fn slot(&self, position: u32) -> Option<&'a Slot> {
+        let index = position & self.depth.wrapping_sub(1);
+        let block = self.blocks.block(self.first_block + index / SLOTS_PER_BLOCK)?;
+        Some(&block.slots[(index % SLOTS_PER_BLOCK) as usize])
+    }
+}

@@ -1,0 +1,54 @@
+//! Read-only access to the frame under the program.
+
+use core::mem::MaybeUninit;
+
+use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
+use aya_ebpf::programs::XdpContext;
+use quicstamp_common::packet::Bytes;
+
+use crate::opaque;
+
+/// The verifier tracks direct access up to 65,535 bytes. No first buffer is half that long.
+const MAX_DIRECT_OFFSET: usize = 0x7fff;
+
+pub(crate) struct Frame<'a> {
+    context: &'a XdpContext,
+    start: usize,
+    /// The end of the first buffer.
+    end: usize,
+}
+
+impl<'a> Frame<'a> {
+    #[inline(always)]
+    pub(crate) fn new(context: &'a XdpContext) -> Self {
+        Self { context, start: context.data(), end: context.data_end() }
+    }
+
+    /// The index of the device that received the frame.
+    #[inline(always)]
+    pub(crate) fn device(&self) -> u32 {
+        self.context.ingress_ifindex() as u32
+    }
+}
+
+impl Bytes for Frame<'_> {
+    #[inline(always)]
+    fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        let offset = opaque(offset);
+        if offset <= MAX_DIRECT_OFFSET {
+            let at = opaque(self.start + offset);
+            if at + N <= self.end {
+                // SAFETY: the bytes lie in the first buffer, and an array of them has no alignment.
+                return Some(unsafe { (at as *const [u8; N]).read() });
+            }
+        }
+        // A jumbo frame, or a NIC that splits headers from payload, continues in other buffers.
+        let mut bytes = MaybeUninit::<[u8; N]>::uninit();
+        // SAFETY: the helper checks the range against the frame, and on success fills all N bytes.
+        unsafe {
+            let out = bytes.as_mut_ptr().cast();
+            (bpf_xdp_load_bytes(self.context.ctx, offset as u32, out, N as u32) == 0)
+                .then(|| bytes.assume_init())
+        }
+    }
+}

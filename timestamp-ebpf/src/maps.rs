@@ -1,0 +1,69 @@
+//! The program's maps. The daemon finds them by these names.
+
+use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray};
+use aya_ebpf::macros::btf_map;
+use quicstamp_common::maps::{
+    Counter, Counters, MAX_LISTENERS, MAX_ROUTES, PORT_WORDS, Route, port_bit, route,
+};
+use quicstamp_common::packet::Endpoint;
+use quicstamp_common::ring::{Block, Blocks};
+
+use crate::opaque;
+
+/// `BPF_F_INNER_MAP` lets each listener's array have its own length.
+type BlockArray =
+    Array<[u64; size_of::<Block>() / 8], 1, { (BPF_F_MMAPABLE | BPF_F_INNER_MAP) as usize }>;
+
+#[btf_map]
+static PORTS: Array<u64, PORT_WORDS> = Array::new();
+
+#[btf_map]
+static ROUTES: HashMap<Route, u32, MAX_ROUTES, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
+
+#[btf_map]
+static LISTENERS: ArrayOfMaps<BlockArray, MAX_LISTENERS> = ArrayOfMaps::new();
+
+/// The daemon makes one of these for each interface.
+#[btf_map]
+static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
+
+#[inline(always)]
+pub(crate) fn port_is_registered(port: u16) -> bool {
+    let (word, bit) = port_bit(port);
+    PORTS.get(word).is_some_and(|word| word & bit != 0)
+}
+
+/// Adds one to a counter of this CPU, and returns the sum.
+#[inline(always)]
+pub(crate) fn count(counter: Counter) -> u64 {
+    // SAFETY: the element belongs to this CPU, on which no other XDP program runs meanwhile.
+    let counters = COUNTERS.get_ptr_mut(0).map(|counters| unsafe { &mut *counters });
+    let Some(value) = counters.and_then(|counters| counters.get_mut(counter as usize)) else {
+        return 0;
+    };
+    *value += 1;
+    *value
+}
+
+/// The array that holds a listener's rings.
+pub(crate) struct Listener(&'static BlockArray);
+
+impl Listener {
+    #[inline(always)]
+    pub(crate) fn at(local: &Endpoint) -> Option<Self> {
+        // SAFETY: RCU keeps the element's memory valid while the program runs.
+        let number = unsafe { *ROUTES.get_ptr(route(local))? };
+        LISTENERS.get(number).map(Self)
+    }
+}
+
+impl Blocks for Listener {
+    #[inline(always)]
+    fn block(&self, index: u32) -> Option<&Block> {
+        // The verifier allows no arithmetic on the pointer ahead of the test for null.
+        let element = opaque(self.0.get_ptr_mut(index)? as usize);
+        // SAFETY: an element has a block's size and alignment, and any bits are a valid block.
+        Some(unsafe { &*(element as *const Block) })
+    }
+}

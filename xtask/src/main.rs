@@ -1,0 +1,57 @@
+//! Builds, tests and measures quicstamp. Each task installs what it lacks.
+
+mod ebpf;
+mod host;
+mod test;
+
+use std::ffi::OsString;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::host::{Run, as_root, cargo, step, target_dir};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Build quicstamp and run its demo
+    Demo {
+        /// Passed on to `quicstamp demo`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Run the formatter, the lints, rustdoc and every test
+    Test {
+        /// Run only the tests whose names contain this, and no lints
+        filter: Option<String>,
+    },
+    /// Run the benchmarks and print their ratios
+    Bench,
+    /// Rebuild the checked-in XDP object
+    BuildEbpf,
+}
+
+fn main() -> Result<()> {
+    std::env::set_current_dir(host::workspace())?;
+    match Task::parse() {
+        Task::Demo { args } => {
+            let mut demo = as_root(target_dir().join("release/quicstamp"))?;
+            build_release(&["--package", "quicstamp"])?;
+            step("running the demo");
+            demo.arg("demo").args(args).run()
+        }
+        Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Bench => {
+            let mut bench = as_root(target_dir().join("release/bench"))?;
+            build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
+            step("running the benchmarks");
+            bench.run()
+        }
+        Task::BuildEbpf => ebpf::update(),
+    }
+}
+
+fn build_release(packages: &[&str]) -> Result<()> {
+    step("building with optimisation");
+    cargo().args(["build", "--release", "--locked"]).args(packages).run()
+}
