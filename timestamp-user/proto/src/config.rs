@@ -1,0 +1,107 @@
+/// What an endpoint asks of its peer, and how much room it gives its own stamps.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) max_timestamps: u16,
+    pub(crate) exponent: Exponent,
+    pub(crate) reserve: Reserve,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { max_timestamps: 255, exponent: Exponent(0), reserve: Reserve::default() }
+    }
+}
+
+impl Config {
+    /// The most timestamps that the peer may put in one ACK. Zero asks for none.
+    ///
+    /// The default is 255. A busy receiver acknowledges 50 packets and more at once.
+    pub fn max_timestamps(&mut self, count: u16) -> &mut Self {
+        self.max_timestamps = count;
+        self
+    }
+
+    /// The precision that the peer is to report in. The default is a microsecond.
+    pub fn exponent(&mut self, exponent: Exponent) -> &mut Self {
+        self.exponent = exponent;
+        self
+    }
+
+    /// The room that packets keep free for this endpoint's stamps.
+    pub fn reserve(&mut self, reserve: Reserve) -> &mut Self {
+        self.reserve = reserve;
+        self
+    }
+}
+
+/// Sets the *tick* of timestamps on the wire, which is 2^exponent microseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Exponent(u8);
+
+impl Exponent {
+    /// Takes 0 to 20.
+    pub const fn new(exponent: u64) -> Result<Self, ConfigError> {
+        match exponent {
+            ..=20 => Ok(Self(exponent as u8)),
+            _ => Err(ConfigError::Exponent(exponent)),
+        }
+    }
+
+    /// The exponent as a number.
+    pub const fn get(self) -> u8 {
+        self.0
+    }
+}
+
+/// The bytes at the end of a packet that the stack must leave for stamps.
+///
+/// While there is a reserve, less fits in a packet, and so the largest QUIC DATAGRAM is smaller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reserve {
+    pub(crate) cap: usize,
+    pub(crate) constant: bool,
+}
+
+impl Default for Reserve {
+    /// Up to 256 bytes, which hold about 240 stamps of a fast transfer.
+    fn default() -> Self {
+        Self { cap: Self::MAX, constant: false }
+    }
+}
+
+impl Reserve {
+    /// Enough for one stamp, whatever its values.
+    const MIN: usize = 24;
+    /// Leaves a 1,200-byte packet room for an ACK with 64 wide ranges. A stack that cannot fit
+    /// its ACK may try forever.
+    pub(crate) const MAX: usize = 256;
+
+    /// Reserves what the waiting stamps need, up to 24 to 256 `bytes`, and nothing while none wait.
+    pub const fn up_to(bytes: usize) -> Result<Self, ConfigError> {
+        Self::new(bytes, false)
+    }
+
+    /// Reserves 24 to 256 `bytes` in every packet, so that the room for frames never moves.
+    pub const fn constant(bytes: usize) -> Result<Self, ConfigError> {
+        Self::new(bytes, true)
+    }
+
+    const fn new(cap: usize, constant: bool) -> Result<Self, ConfigError> {
+        match cap {
+            Self::MIN..=Self::MAX => Ok(Self { cap, constant }),
+            _ => Err(ConfigError::Reserve(cap)),
+        }
+    }
+}
+
+/// A setting is out of range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConfigError {
+    /// See [`Exponent::new`].
+    #[error("an exponent of {0} is invalid; use 0 to 20")]
+    Exponent(u64),
+    /// See [`Reserve`].
+    #[error("a reserve of {0} bytes is invalid; use {min} to {max}", min = Reserve::MIN, max = Reserve::MAX)]
+    Reserve(usize),
+}

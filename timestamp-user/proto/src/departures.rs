@@ -1,0 +1,48 @@
+//! Remembers sent packets until their timestamps come back.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+/// The most packets remembered: 300 MB in flight at 1,200 bytes each.
+const MAX_PACKETS: usize = 1 << 18;
+
+/// How far behind the largest acknowledged packet a timestamp may still arrive.
+const LATE_PACKETS: u64 = 4096;
+
+/// A queue that has drained gives back its memory down to this many packets.
+const IDLE_CAPACITY: usize = 32;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Departure {
+    pub(crate) time: Instant,
+    pub(crate) size: usize,
+}
+
+/// The ack-eliciting packets of one packet number space, in ascending order.
+#[derive(Debug, Default)]
+pub(crate) struct Departures(VecDeque<(u64, Option<Departure>)>);
+
+impl Departures {
+    pub(crate) fn push(&mut self, packet_number: u64, departure: Departure) {
+        if self.0.len() == MAX_PACKETS {
+            self.0.pop_front();
+        }
+        self.0.push_back((packet_number, Some(departure)));
+    }
+
+    /// Returns a packet once: a peer may repeat its timestamps.
+    pub(crate) fn take(&mut self, packet_number: u64) -> Option<Departure> {
+        let index = self.0.binary_search_by_key(&packet_number, |&(number, _)| number).ok()?;
+        self.0[index].1.take()
+    }
+
+    pub(crate) fn prune(&mut self, largest_acked: u64) {
+        let oldest = largest_acked.saturating_sub(LATE_PACKETS);
+        while self.0.pop_front_if(|(number, packet)| packet.is_none() || *number < oldest).is_some()
+        {
+        }
+        if self.0.is_empty() {
+            self.0.shrink_to(IDLE_CAPACITY);
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Walks the frames of a decrypted packet.
+//!
+//! A frame has no length of its own, so finding an ACK means knowing every frame before it: those
+//! of RFC 9000, DATAGRAM (RFC 9221), and the frames of the ACK frequency extension.
+
+use crate::Error;
+use crate::ack::AckType;
+pub use crate::ack::{Ack, EcnCounts};
+pub use crate::timestamps::{Timestamp, Timestamps};
+use crate::varint::Reader;
+
+pub(crate) const PADDING: u8 = 0x00;
+
+/// One frame. A run of PADDING counts as one.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Frame<'a> {
+    /// The frame type.
+    pub ty: u64,
+    /// The type's name in its specification.
+    pub name: &'static str,
+    /// The whole frame.
+    pub bytes: &'a [u8],
+    /// The fields, if this is an ACK of any format.
+    pub ack: Option<Ack<'a>>,
+}
+
+impl<'a> Frame<'a> {
+    /// Reads the frame at the start of `payload`. Returns `None` if its type is unknown, and with
+    /// that its length.
+    pub fn parse(payload: &'a [u8]) -> Result<Option<Self>, Error> {
+        let mut reader = Reader(payload);
+        let ty = reader.varint()?;
+        let (name, ack) = if let Some(ack_type) = AckType::find(ty) {
+            (ack_type.name, Some(Ack::parse(ack_type, &mut reader)?))
+        } else if let Some((name, fields)) = layout(ty) {
+            fields.iter().try_for_each(|field| field.skip(&mut reader))?;
+            (name, None)
+        } else {
+            return Ok(None);
+        };
+        Ok(Some(Self { ty, name, bytes: reader.since(Reader(payload)), ack }))
+    }
+
+    /// The type of the frame at the start of `payload`, known or not.
+    pub fn type_of(payload: &[u8]) -> Result<u64, Error> {
+        Reader(payload).varint()
+    }
+
+    /// Whether the frame obliges its receiver to send an ACK.
+    pub(crate) fn elicits_ack(&self) -> bool {
+        self.ack.is_none() && !matches!(self.ty, 0x00 | 0x1c | 0x1d)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Field {
+    Integer,
+    Fixed(u8),
+    /// An integer, and that many bytes.
+    Prefixed,
+    /// A byte, and that many bytes.
+    ConnectionId,
+    Zeros,
+    /// The rest of the packet.
+    Rest,
+}
+
+impl Field {
+    fn skip(self, reader: &mut Reader<'_>) -> Result<(), Error> {
+        let len = match self {
+            Self::Integer => return reader.skip(1),
+            Self::Fixed(len) => len.into(),
+            Self::Prefixed => reader.varint()?,
+            Self::ConnectionId => reader.take(1)?[0].into(),
+            Self::Zeros => reader.0.iter().take_while(|&&byte| byte == PADDING).count() as u64,
+            Self::Rest => reader.0.len() as u64,
+        };
+        reader.take(len).map(drop)
+    }
+}
+
+/// The name and the fields of each frame that is only ever skipped.
+const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
+    use Field::{ConnectionId, Fixed, Integer, Prefixed, Rest, Zeros};
+
+    Some(match ty {
+        0x00 => ("PADDING", &[Zeros]),
+        0x01 => ("PING", &[]),
+        0x04 => ("RESET_STREAM", &[Integer; 3]),
+        0x05 => ("STOP_SENDING", &[Integer; 2]),
+        0x06 => ("CRYPTO", &[Integer, Prefixed]),
+        0x07 => ("NEW_TOKEN", &[Prefixed]),
+        0x08 | 0x09 => ("STREAM", &[Integer, Rest]),
+        0x0a | 0x0b => ("STREAM", &[Integer, Prefixed]),
+        0x0c | 0x0d => ("STREAM", &[Integer, Integer, Rest]),
+        0x0e | 0x0f => ("STREAM", &[Integer, Integer, Prefixed]),
+        0x10 => ("MAX_DATA", &[Integer]),
+        0x11 => ("MAX_STREAM_DATA", &[Integer; 2]),
+        0x12 | 0x13 => ("MAX_STREAMS", &[Integer]),
+        0x14 => ("DATA_BLOCKED", &[Integer]),
+        0x15 => ("STREAM_DATA_BLOCKED", &[Integer; 2]),
+        0x16 | 0x17 => ("STREAMS_BLOCKED", &[Integer]),
+        0x18 => ("NEW_CONNECTION_ID", &[Integer, Integer, ConnectionId, Fixed(16)]),
+        0x19 => ("RETIRE_CONNECTION_ID", &[Integer]),
+        0x1a => ("PATH_CHALLENGE", &[Fixed(8)]),
+        0x1b => ("PATH_RESPONSE", &[Fixed(8)]),
+        0x1c => ("CONNECTION_CLOSE", &[Integer, Integer, Prefixed]),
+        0x1d => ("CONNECTION_CLOSE", &[Integer, Prefixed]),
+        0x1e => ("HANDSHAKE_DONE", &[]),
+        0x1f => ("IMMEDIATE_ACK", &[]),
+        0x30 => ("DATAGRAM", &[Rest]),
+        0x31 => ("DATAGRAM", &[Prefixed]),
+        0xaf => ("ACK_FREQUENCY", &[Integer; 4]),
+        _ => return None,
+    })
+}

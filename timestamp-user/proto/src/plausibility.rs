@@ -1,0 +1,59 @@
+//! Catches timestamps that cannot be true.
+//!
+//! A packet arrives after it is sent and before its ACK returns. Each sample thus confines the
+//! offset between the two clocks to an interval, and all the intervals must overlap. That is the
+//! same as asking of every two samples that `ts(B) - ts(A)` lies between `sent(B) - acked(A)` and
+//! `acked(B) - sent(A)`, at a constant cost per sample.
+
+use std::time::{Duration, Instant};
+
+/// The clocks' rates may differ by one part in this many. NTP slews each by up to half of that.
+const DRIFT: i128 = 1000;
+
+/// What a peer's mapping of its NIC's clock may be off by.
+const SLACK: Duration = Duration::from_micros(50);
+
+#[derive(Debug, Default)]
+pub(crate) struct Plausibility(Option<Offset>);
+
+/// Bounds in nanoseconds on local time since `origin`, less the peer's time.
+#[derive(Debug)]
+struct Offset {
+    origin: Instant,
+    updated: Instant,
+    low: i128,
+    high: i128,
+}
+
+impl Plausibility {
+    /// Tells whether the peer's `time`, good to a `tick`, fits between `sent` and `acked`.
+    pub(crate) fn admit(
+        &mut self,
+        sent: Instant,
+        time: Duration,
+        tick: Duration,
+        acked: Instant,
+    ) -> bool {
+        let nanos = |duration: Duration| duration.as_nanos() as i128;
+        let unbounded =
+            Offset { origin: acked, updated: acked, low: i128::MIN / 2, high: i128::MAX / 2 };
+        let offset = self.0.get_or_insert(unbounded);
+
+        // The bounds loosen even while samples are refused, so an honest peer is always let back in.
+        let drift = nanos(acked.saturating_duration_since(offset.updated)) / DRIFT;
+        if drift > 0 {
+            (offset.low, offset.high, offset.updated) =
+                (offset.low - drift, offset.high + drift, acked);
+        }
+
+        let round_trip = nanos(acked.saturating_duration_since(sent));
+        let tolerance = nanos(tick + SLACK) + round_trip / DRIFT;
+        let latest = nanos(acked.saturating_duration_since(offset.origin)) - nanos(time);
+        let low = offset.low.max(latest - round_trip - tolerance);
+        let high = offset.high.min(latest + tolerance);
+        if low <= high {
+            (offset.low, offset.high) = (low, high);
+        }
+        low <= high
+    }
+}

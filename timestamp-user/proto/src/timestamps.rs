@@ -1,0 +1,89 @@
+//! Reads the Receive Timestamps section of an ACK.
+
+use std::iter;
+use std::time::Duration;
+
+use crate::varint::{self, Reader};
+use crate::{Error, Exponent};
+
+/// When a peer says that a packet arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Timestamp {
+    /// The packet.
+    pub packet_number: u64,
+    /// The time since the peer's basis.
+    pub time: Duration,
+}
+
+/// A Receive Timestamps section whose structure and packet numbers are valid.
+#[derive(Clone, Copy, Debug)]
+pub struct Timestamps<'a> {
+    largest_acked: u64,
+    /// The ranges, behind their count.
+    ranges: &'a [u8],
+    count: u64,
+    /// The first delta, which no other may exceed.
+    newest_ticks: u64,
+}
+
+impl<'a> Timestamps<'a> {
+    pub(crate) fn parse(largest_acked: u64, reader: &mut Reader<'a>) -> Result<Self, Error> {
+        const NEGATIVE_PACKET: Error = Error::encoding("a timestamp range reaches below packet 0");
+        const NEGATIVE_TIME: Error = Error::encoding("a timestamp lies before the basis");
+
+        let range_count = reader.varint()?;
+        let start = *reader;
+        let (mut count, mut newest_ticks, mut ticks) = (0, 0, 0);
+        for _ in 0..range_count {
+            let largest = largest_acked.checked_sub(reader.varint()?).ok_or(NEGATIVE_PACKET)?;
+            let len = reader.varint()?;
+            if len > largest + 1 {
+                return Err(NEGATIVE_PACKET);
+            }
+            for _ in 0..len {
+                let delta = reader.varint()?;
+                if count == 0 {
+                    (newest_ticks, ticks) = (delta, delta);
+                } else {
+                    ticks = ticks.checked_sub(delta).ok_or(NEGATIVE_TIME)?;
+                }
+                count += 1;
+            }
+        }
+        Ok(Self { largest_acked, ranges: reader.since(start), count, newest_ticks })
+    }
+
+    /// How many timestamps all ranges hold together.
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// The timestamps in wire order, which is newest first.
+    ///
+    /// `exponent` is the one that the frame's receiver announced.
+    pub fn decode(
+        &self,
+        exponent: Exponent,
+    ) -> Result<impl Iterator<Item = Timestamp> + use<'a>, Error> {
+        let exponent = exponent.get();
+        if self.newest_ticks > varint::MAX >> exponent {
+            return Err(Error::encoding("a timestamp delta exceeds 2^62-1 microseconds"));
+        }
+        let largest_acked = self.largest_acked;
+        let mut reader = Reader(self.ranges);
+        let (mut packet_number, mut left_in_range, mut previous) = (0, 0, None);
+        // `parse` has shown that nothing here goes below zero.
+        Ok(iter::from_fn(move || {
+            while left_in_range == 0 {
+                packet_number = largest_acked - reader.varint().ok()? + 1;
+                left_in_range = reader.varint().ok()?;
+            }
+            left_in_range -= 1;
+            packet_number -= 1;
+            let delta = reader.varint().ok()?;
+            let ticks = *previous.insert(previous.map_or(delta, |newer: u64| newer - delta));
+            Some(Timestamp { packet_number, time: Duration::from_micros(ticks << exponent) })
+        }))
+    }
+}

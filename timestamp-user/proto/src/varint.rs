@@ -1,0 +1,63 @@
+//! QUIC's variable-length integers (RFC 9000, section 16).
+
+use bytes::BufMut;
+
+use crate::Error;
+
+pub(crate) const MAX: u64 = (1 << 62) - 1;
+
+const TRUNCATED: Error = Error::encoding("the frame is cut short");
+
+pub(crate) const fn len(value: u64) -> usize {
+    match value {
+        ..0x40 => 1,
+        0x40..0x4000 => 2,
+        0x4000..0x4000_0000 => 4,
+        _ => 8,
+    }
+}
+
+/// Writes `value`, or [`MAX`] if it is larger.
+pub(crate) fn put(out: &mut impl BufMut, value: u64) {
+    match len(value) {
+        1 => out.put_u8(value as u8),
+        2 => out.put_u16(0x4000 | value as u16),
+        4 => out.put_u32(0x8000_0000 | value as u32),
+        _ => out.put_u64((3 << 62) | value.min(MAX)),
+    }
+}
+
+/// The unread part of a peer's bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline]
+    pub(crate) fn varint(&mut self) -> Result<u64, Error> {
+        let first = *self.0.first().ok_or(TRUNCATED)?;
+        let rest = &self.take(1 << (first >> 6))?[1..];
+        Ok(rest.iter().fold(u64::from(first & 0x3f), |value, &byte| (value << 8) | u64::from(byte)))
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self, len: u64) -> Result<&'a [u8], Error> {
+        let len = usize::try_from(len).map_err(|_| TRUNCATED)?;
+        self.0.split_off(..len).ok_or(TRUNCATED)
+    }
+
+    /// Takes a length, and that many bytes.
+    pub(crate) fn prefixed(&mut self) -> Result<&'a [u8], Error> {
+        let len = self.varint()?;
+        self.take(len)
+    }
+
+    /// Skips `count` integers. Each has a byte at least, so the input bounds the work.
+    pub(crate) fn skip(&mut self, count: u64) -> Result<(), Error> {
+        (0..count).try_for_each(|_| self.varint().map(drop))
+    }
+
+    /// What has been read since this reader was `earlier`.
+    pub(crate) fn since(&self, earlier: Self) -> &'a [u8] {
+        &earlier.0[..earlier.0.len() - self.0.len()]
+    }
+}
