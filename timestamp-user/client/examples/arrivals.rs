@@ -1,0 +1,38 @@
+//! Prints when each datagram for a plain UDP socket arrived, and who says so.
+//!
+//! ```text
+//! cargo run --example arrivals -- '[::]:4433'
+//! ```
+//!
+//! Send it datagrams of 17 bytes or more that differ in their last 8.
+
+use std::error::Error;
+use std::net::UdpSocket;
+
+use quicstamp_client::{Listener, Monotonic, Options, StampSource, StampedSocket};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let address = std::env::args().nth(1).ok_or("usage: arrivals ADDRESS:PORT")?;
+    let socket = StampedSocket::new(UdpSocket::bind(address)?)?;
+    let listener = Listener::register(&socket, &Options::default())?;
+    if let Some(error) = listener.daemon_error() {
+        eprintln!("using socket timestamps for now: {error}");
+    }
+    eprintln!("listening on {}", socket.get_ref().local_addr()?);
+
+    let mut buffer = vec![0; StampedSocket::BUFFER_LEN];
+    loop {
+        let received = socket.recv(&mut buffer)?;
+        let now = Monotonic::now();
+        for datagram in received.datagrams(&buffer) {
+            print!("{} bytes from {}: ", datagram.payload.len(), datagram.peer);
+            match listener.stamp(&datagram) {
+                Some(stamp) => {
+                    let wait = now.saturating_duration_since(stamp.time);
+                    println!("arrived {wait:?} before the read ({})", stamp.source);
+                }
+                None => println!("no stamp"),
+            }
+        }
+    }
+}

@@ -1,0 +1,79 @@
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+
+use quicstamp_common::quic::Fingerprint;
+use quicstamp_common::ring::{Block, Record, Ring};
+
+use crate::Stamp;
+
+/// 16,384 stamps.
+const BLOCKS: usize = 64;
+
+/// Marks a datagram that had no stamp, so that a later copy of it cannot lend it one.
+const UNSTAMPED: Record = Record::new(0, 0);
+
+/// Carries stamps from where a stack reads datagrams to where it decrypts packets.
+///
+/// Packet numbers are encrypted, and by the time a stack knows one it has often forgotten the
+/// datagram. But a 1-RTT packet ends its datagram, so the two have the same last bytes.
+///
+/// It keeps the last 16,384 datagrams, takes no lock and never allocates after [`Default`].
+pub struct Handoff {
+    blocks: Box<[Block]>,
+    key: u64,
+}
+
+impl Default for Handoff {
+    fn default() -> Self {
+        // SAFETY: all zeros is an empty block.
+        let blocks = unsafe { Box::new_zeroed_slice(BLOCKS).assume_init() };
+        Self { blocks, key: RandomState::new().hash_one(()) }
+    }
+}
+
+impl Handoff {
+    /// Notes the stamp of `datagram`, or that it has none. Of two copies, the first counts.
+    pub fn put(&self, datagram: &[u8], stamp: Option<Stamp>) {
+        if let (Some(ring), Some(fingerprint)) = (self.ring(), Fingerprint::of(datagram)) {
+            ring.push(fingerprint, stamp.map_or(UNSTAMPED, Stamp::to_record));
+        }
+    }
+
+    /// The stamp of the datagram that ended with the still encrypted `packet`.
+    pub fn get(&self, packet: &[u8]) -> Option<Stamp> {
+        let record = self.ring()?.find(Fingerprint::of(packet)?)?;
+        (record != UNSTAMPED).then(|| Stamp::from_record(record))
+    }
+
+    fn ring(&self) -> Option<Ring<'_, [Block]>> {
+        Ring::spanning(&self.blocks, self.key)
+    }
+}
+
+impl fmt::Debug for Handoff {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handoff").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Monotonic, Source};
+
+    #[test]
+    fn a_packet_gets_the_first_stamp_of_its_datagram() {
+        let handoff = Handoff::default();
+        let stamp = |nanos, source| Some(Stamp::new(Monotonic::from_nanos(nanos), source));
+        for source in [Source::Hardware, Source::Xdp, Source::Socket, Source::Application] {
+            let datagram = format!("handshake, 1-rtt {source}").into_bytes();
+            handoff.put(&datagram, stamp(5, source));
+            handoff.put(&datagram, stamp(6, source));
+            assert_eq!(handoff.get(&datagram[11..]), stamp(5, source));
+            assert_eq!(handoff.get(&datagram[..9]), None);
+        }
+        handoff.put(b"in a merged buffer", None);
+        handoff.put(b"in a merged buffer", stamp(7, Source::Socket));
+        assert_eq!(handoff.get(b"in a merged buffer"), None);
+    }
+}

@@ -1,0 +1,165 @@
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+
+use quicstamp_common::quic::MAX_ID_LEN;
+use quicstamp_common::ring::Geometry;
+
+use crate::control::{self, Registration};
+use crate::keeper::Keeper;
+use crate::{Datagram, Error, Source, Stamp, StampSource};
+
+/// How a socket is registered.
+#[derive(Clone, Debug)]
+pub struct Options {
+    daemon: Option<PathBuf>,
+    connection_id_len: usize,
+    rings: u32,
+    depth: u32,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { daemon: None, connection_id_len: 8, rings: 128, depth: 8192 }
+    }
+}
+
+impl Options {
+    /// The daemon's socket. A name that starts with `@` is abstract.
+    ///
+    /// The default is `$QUICSTAMP_SOCKET`, or else `/run/quicstamp/control.sock`.
+    pub fn daemon(&mut self, socket: impl Into<PathBuf>) -> &mut Self {
+        self.daemon = Some(socket.into());
+        self
+    }
+
+    /// The length of the connection IDs that this endpoint issues. The default is quinn's 8.
+    ///
+    /// With zero, connections are told apart by the peer's address. A wrong length spreads
+    /// connections badly over the rings, but makes no stamp wrong.
+    pub fn connection_id_len(&mut self, len: usize) -> &mut Self {
+        self.connection_id_len = len;
+        self
+    }
+
+    /// The number of rings: a multiple of 4, and 128 by default. Further connections share rings.
+    ///
+    /// The kernel keeps 33.5 bytes for each stamp of each ring. Four rings are plenty for a client.
+    pub fn rings(&mut self, rings: u32) -> &mut Self {
+        self.rings = rings;
+        self
+    }
+
+    /// The stamps that a ring keeps: a power of two from 256, and 8,192 by default.
+    ///
+    /// A datagram loses its stamp if this many arrive for its ring before it is looked up.
+    pub fn depth(&mut self, depth: u32) -> &mut Self {
+        self.depth = depth;
+        self
+    }
+
+    fn registration(&self) -> Result<Registration, Error> {
+        let Self { rings, depth, connection_id_len: id_len, .. } = *self;
+        Geometry::new(rings, depth).ok_or(Error::Geometry { rings, depth })?;
+        let connection_id_len = u8::try_from(id_len).ok().filter(|&len| len <= MAX_ID_LEN);
+        let connection_id_len = connection_id_len.ok_or(Error::ConnectionIdLen(id_len))?;
+        Ok(Registration { connection_id_len, rings, depth })
+    }
+}
+
+/// How a listener's lookups ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Lookups {
+    /// Hits with the NIC's time.
+    pub hardware: u64,
+    /// Hits with the kernel's time.
+    pub xdp: u64,
+    /// Misses for which the socket timestamp stood in.
+    pub socket: u64,
+    /// Misses that left the datagram without a stamp.
+    pub unstamped: u64,
+}
+
+/// The stamps of one UDP socket. Ask for them through [`StampSource::stamp`].
+///
+/// A lookup reads memory and nothing else, from any number of threads. A thread of the listener's
+/// own registers again whenever a daemon starts. For that it holds a duplicate of the socket, so
+/// the port stays bound until the listener is dropped too.
+#[derive(Debug)]
+pub struct Listener {
+    keeper: Arc<Keeper>,
+    thread: Option<JoinHandle<()>>,
+    /// Indexed by [`Source`]. The application is no source here, so its place counts the rest.
+    lookups: [AtomicU64; 4],
+}
+
+impl Listener {
+    /// Registers a bound UDP socket.
+    ///
+    /// This waits for the daemon's answer: some milliseconds, or two seconds if it has hung. It
+    /// does not fail for want of a daemon; see [`daemon_error`](Self::daemon_error).
+    pub fn register(socket: impl AsFd, options: &Options) -> Result<Self, Error> {
+        let registration = options.registration()?;
+        if !control::is_udp(socket.as_fd()) {
+            return Err(Error::NotUdp);
+        }
+        let socket =
+            socket.as_fd().try_clone_to_owned().map_err(Error::system("keep the socket"))?;
+        let from_environment =
+            std::env::var_os(control::SOCKET_VARIABLE).filter(|path| !path.is_empty());
+        let path = options.daemon.clone().or(from_environment.map(PathBuf::from));
+        let path = path.unwrap_or_else(|| control::DEFAULT_SOCKET.into());
+
+        let keeper = Arc::new(Keeper::new(socket, path, registration));
+        keeper.register();
+        let thread = thread::Builder::new()
+            .name("quicstamp".into())
+            .spawn({
+                let keeper = keeper.clone();
+                move || keeper.run()
+            })
+            .map_err(Error::system("start a thread"))?;
+        Ok(Self { keeper, thread: Some(thread), lookups: Default::default() })
+    }
+
+    /// Why the socket is not registered with a daemon at present, or `None` while it is.
+    pub fn daemon_error(&self) -> Option<Arc<Error>> {
+        self.keeper.error()
+    }
+
+    /// The hits and misses so far.
+    pub fn lookups(&self) -> Lookups {
+        let count = |source: Source| self.lookups[source as usize].load(Relaxed);
+        Lookups {
+            hardware: count(Source::Hardware),
+            xdp: count(Source::Xdp),
+            socket: count(Source::Socket),
+            unstamped: count(Source::Application),
+        }
+    }
+}
+
+impl StampSource for Listener {
+    fn stamp(&self, datagram: &Datagram<'_>) -> Option<Stamp> {
+        let stamp = self.keeper.rings.load().as_ref().and_then(|rings| rings.find(datagram));
+        let stamp = stamp.or_else(|| {
+            let time = datagram.buffer_time.filter(|_| !datagram.merged)?;
+            Some(Stamp::new(time, Source::Socket))
+        });
+        let source = stamp.map_or(Source::Application, |stamp| stamp.source);
+        self.lookups[source as usize].fetch_add(1, Relaxed);
+        stamp
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.keeper.stop();
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}

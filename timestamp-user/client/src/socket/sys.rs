@@ -1,0 +1,142 @@
+//! `recvmmsg` with the control messages that a QUIC stack needs, and no allocation.
+
+use std::io::{self, IoSliceMut};
+use std::mem::{self, MaybeUninit};
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::{iter, ptr};
+
+use libc::{c_int, cmsghdr, mmsghdr, msghdr, timespec};
+use socket2::{SockAddr, SockAddrStorage};
+
+use super::{Received, StampedSocket};
+
+const BATCH: usize = StampedSocket::BATCH;
+
+/// Aligned room for timestamps, the segment size, packet info and the traffic class, twice over.
+type Control = MaybeUninit<[u64; 40]>;
+
+pub(super) fn enable_timestamps_and_gro(socket: BorrowedFd<'_>) -> io::Result<()> {
+    // For a packet that it did not stamp, `SO_TIMESTAMPNS` makes up the time of the read.
+    // `SO_TIMESTAMPING` reports nothing.
+    let flags = libc::SOF_TIMESTAMPING_RX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
+    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, flags as c_int)?;
+    set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1)
+}
+
+fn set_option(socket: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
+    let len = size_of::<c_int>() as libc::socklen_t;
+    // SAFETY: the pointer and the length describe `value`.
+    match unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len)
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Leaves each buffer's timestamp in `wall_times`, as nanoseconds of `CLOCK_REALTIME`.
+pub(super) fn recv_many(
+    socket: BorrowedFd<'_>,
+    buffers: &mut [IoSliceMut<'_>],
+    received: &mut [Received],
+    wall_times: &mut [Option<i64>; BATCH],
+) -> io::Result<usize> {
+    let count = buffers.len().min(received.len()).min(BATCH);
+    let mut peers = [const { MaybeUninit::<SockAddrStorage>::zeroed() }; BATCH];
+    let mut controls = [Control::uninit(); BATCH];
+    // SAFETY: all zeros is an empty message header.
+    let mut messages: [mmsghdr; BATCH] = unsafe { mem::zeroed() };
+    let space = buffers.iter_mut().zip(peers.iter_mut().zip(&mut controls));
+    for (message, (buffer, (peer, control))) in messages.iter_mut().zip(space) {
+        let header = &mut message.msg_hdr;
+        // `IoSliceMut` is guaranteed to have the layout of an `iovec`.
+        (header.msg_iov, header.msg_iovlen) = (ptr::from_mut(buffer).cast(), 1);
+        (header.msg_name, header.msg_namelen) = (peer.as_mut_ptr().cast(), size_of_val(peer) as _);
+        (header.msg_control, header.msg_controllen) =
+            (control.as_mut_ptr().cast(), size_of_val(control) as _);
+    }
+
+    let filled = loop {
+        let (socket, flags) = (socket.as_raw_fd(), libc::MSG_WAITFORONE as _);
+        // SAFETY: the first `count` headers point at memory that outlives the call.
+        let result = unsafe {
+            libc::recvmmsg(socket, messages.as_mut_ptr(), count as _, flags, ptr::null_mut())
+        };
+        match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => break result?,
+        }
+    };
+
+    for (index, message) in messages[..filled].iter().enumerate() {
+        let header = &message.msg_hdr;
+        // SAFETY: the storage began as zeros, and the kernel wrote an address of this length.
+        let peer = unsafe { SockAddr::new(peers[index].assume_init_read(), header.msg_namelen) };
+        let peer = peer.as_socket().ok_or(io::ErrorKind::InvalidData)?;
+        let len = message.msg_len as usize;
+        received[index] = Received { len, stride: len, peer, ..Received::default() };
+        // SAFETY: the kernel has just filled in this header and its control buffer.
+        wall_times[index] = unsafe { read_control(header, &mut received[index]) };
+    }
+    Ok(filled)
+}
+
+/// Completes `received`, and returns the timestamp.
+///
+/// # Safety
+///
+/// `header` must be as `recvmmsg` left it, with its control buffer still alive.
+unsafe fn read_control(header: &msghdr, received: &mut Received) -> Option<i64> {
+    // SAFETY: these walk the control buffer within the length that the kernel gave.
+    let messages = unsafe {
+        iter::successors(libc::CMSG_FIRSTHDR(header).as_ref(), |&last| {
+            libc::CMSG_NXTHDR(header, last).as_ref()
+        })
+    };
+    let mut wall_time = None;
+    for message in messages {
+        // SAFETY: each type is the plain C type that the kernel sends under that level and name.
+        unsafe {
+            match (message.cmsg_level, message.cmsg_type) {
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
+                    let time = data::<timespec>(header, message)?;
+                    wall_time = Some(time.tv_sec * 1_000_000_000 + time.tv_nsec);
+                }
+                (libc::SOL_UDP, libc::UDP_GRO) => {
+                    received.stride = data::<c_int>(header, message)? as usize
+                }
+                (libc::IPPROTO_IP, libc::IP_TOS) => received.ecn = data::<u8>(header, message)? & 3,
+                (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => {
+                    received.ecn = data::<c_int>(header, message)? as u8 & 3
+                }
+                (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
+                    let address = data::<libc::in_pktinfo>(header, message)?.ipi_addr.s_addr;
+                    received.local_ip = Some(Ipv4Addr::from(address.to_ne_bytes()).into());
+                }
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+                    let address = data::<libc::in6_pktinfo>(header, message)?.ipi6_addr.s6_addr;
+                    received.local_ip = Some(Ipv6Addr::from(address).into());
+                }
+                _ => {}
+            }
+        }
+    }
+    // Either kind of truncation can hide that the buffer was merged.
+    wall_time.filter(|_| header.msg_flags & (libc::MSG_TRUNC | libc::MSG_CTRUNC) == 0)
+}
+
+/// The start of a control message's data, unless it was cut short.
+///
+/// # Safety
+///
+/// `message` must lie in the control buffer of `header`, and any bits must be a valid `T`.
+unsafe fn data<T>(header: &msghdr, message: &cmsghdr) -> Option<T> {
+    // SAFETY: the message's length covers the bytes read. The pointer derives from the whole
+    // buffer's, since `message` borrows only its own header.
+    unsafe {
+        let start = header.msg_control.with_addr(libc::CMSG_DATA(message).addr());
+        (message.cmsg_len >= libc::CMSG_LEN(size_of::<T>() as _) as _)
+            .then(|| start.cast::<T>().read_unaligned())
+    }
+}

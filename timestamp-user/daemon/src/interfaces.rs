@@ -1,0 +1,150 @@
+//! Keeps the program on the configured interfaces while they change.
+
+mod attachment;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use self::attachment::Attachment;
+use crate::netlink::{Device, Devices};
+use crate::pins::{Kind, Pins};
+use crate::program::Loader;
+use crate::{Config, Error, Mode, status};
+
+pub(crate) struct Interfaces {
+    names: Vec<String>,
+    mode: Mode,
+    loader: Loader,
+    pins: Arc<Pins>,
+    devices: Devices,
+    /// The devices that have had a configured name. They are followed through a rename.
+    followed: BTreeSet<u32>,
+    /// The physical devices below those.
+    attachments: BTreeMap<u32, Result<Attachment, Error>>,
+}
+
+impl Interfaces {
+    /// The physical devices for the configured names, which must all exist.
+    pub(crate) fn resolve<'a>(
+        config: &Config,
+        devices: &'a Devices,
+    ) -> Result<Vec<&'a Device>, Error> {
+        if config.interfaces.is_empty() {
+            return Err(Error::NoInterface);
+        }
+        let mut physical = BTreeMap::new();
+        for name in &config.interfaces {
+            let members = devices.physical(devices.named(name)?);
+            if members.is_empty() {
+                return Err(Error::NoMembers(name.clone()));
+            }
+            physical.extend(members.into_iter().map(|member| (member.index, member)));
+        }
+        Ok(physical.into_values().collect())
+    }
+
+    /// Attaches to every interface, or fails and leaves no new attachment behind.
+    pub(crate) fn attach(
+        config: &Config,
+        loader: Loader,
+        pins: Arc<Pins>,
+        devices: Devices,
+    ) -> Result<Self, Error> {
+        let mut left_behind: BTreeMap<u32, OwnedFd> = pins.list(Kind::Link).into_iter().collect();
+        let mut attachments = BTreeMap::new();
+        for device in Self::resolve(config, &devices)? {
+            let pinned = left_behind.remove(&device.index);
+            let attachment =
+                Attachment::new(&loader, &pins, &devices, device, config.mode, pinned)?;
+            attachments.insert(device.index, attachment);
+        }
+        for (index, link) in left_behind {
+            attachment::detach(&pins, index, &link);
+        }
+        attachments.values().for_each(|attachment| attachment.pin(&pins));
+
+        let followed =
+            config.interfaces.iter().filter_map(|name| Some(devices.named(name).ok()?.index));
+        Ok(Self {
+            names: config.interfaces.clone(),
+            mode: config.mode,
+            followed: followed.collect(),
+            attachments: attachments
+                .into_iter()
+                .map(|(index, attachment)| (index, Ok(attachment)))
+                .collect(),
+            loader,
+            pins,
+            devices,
+        })
+    }
+
+    /// Attaches and detaches to match `devices`. What fails is tried again at the next change.
+    pub(crate) fn follow(&mut self, devices: Devices) {
+        self.followed.retain(|index| devices.0.contains_key(index));
+        self.followed
+            .extend(self.names.iter().filter_map(|name| Some(devices.named(name).ok()?.index)));
+        let wanted = self.followed.iter().flat_map(|index| devices.physical(&devices.0[index]));
+        let wanted: BTreeMap<_, _> = wanted.map(|device| (device.index, device)).collect();
+
+        let mut before = std::mem::take(&mut self.attachments);
+        for (&index, &device) in &wanted {
+            let last_error = match before.remove(&index) {
+                Some(Ok(attachment)) if device.runs(self.mode, attachment.program_id()) => {
+                    self.attachments.insert(index, Ok(attachment));
+                    continue;
+                }
+                Some(Ok(lost)) => {
+                    lost.detach(&self.pins);
+                    None
+                }
+                Some(Err(error)) => Some(error.to_string()),
+                None => None,
+            };
+            let attachment =
+                Attachment::new(&self.loader, &self.pins, &devices, device, self.mode, None);
+            match &attachment {
+                Ok(attachment) => attachment.pin(&self.pins),
+                Err(error) if last_error != Some(error.to_string()) => log::warn!("{error}"),
+                Err(_) => {}
+            }
+            self.attachments.insert(index, attachment);
+        }
+        for (index, attachment) in before {
+            log::info!(
+                "leaving {}, which is gone or no longer a member",
+                self.devices.0[&index].name
+            );
+            attachment.into_iter().for_each(|attachment| attachment.detach(&self.pins));
+        }
+        self.devices = devices;
+    }
+
+    pub(crate) fn detach(&mut self) {
+        for attachment in std::mem::take(&mut self.attachments).into_values().flatten() {
+            attachment.detach(&self.pins);
+        }
+    }
+
+    pub(crate) fn status(&self) -> Vec<status::Interface> {
+        let entry = |name: &str, up, attachment: Result<&Attachment, &Error>| status::Interface {
+            name: name.to_owned(),
+            mode: self.mode,
+            up,
+            program_id: attachment.ok().map(Attachment::program_id),
+            error: attachment.err().map(Error::to_string),
+            counters: attachment.map(Attachment::counters).unwrap_or_default(),
+        };
+        let present = self.attachments.iter().map(|(index, attachment)| {
+            let device = &self.devices.0[index];
+            entry(&device.name, device.up, attachment.as_ref())
+        });
+        // A name that was only changed is still followed, and so not missing.
+        let missing = self
+            .names
+            .iter()
+            .filter_map(|name| Some(entry(name, false, Err(&self.devices.named(name).err()?))));
+        present.chain(missing.take(self.names.len().saturating_sub(self.followed.len()))).collect()
+    }
+}

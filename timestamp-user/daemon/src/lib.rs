@@ -1,0 +1,21 @@
+//! The quicstamp daemon: loads the XDP program, attaches it, and grants its rings.
+//!
+//! No packet passes through the daemon. This crate is internal to the `quicstamp` binary, whose
+//! command line, files and control messages are the stable interfaces.
+
+mod config;
+mod control;
+mod daemon;
+mod error;
+mod interfaces;
+mod listeners;
+mod netlink;
+mod pins;
+mod program;
+pub mod status;
+mod sys;
+
+pub use config::{Config, Limits, Mode};
+pub use daemon::{Daemon, Stop};
+pub use error::Error;
+pub use sys::ethtool;
