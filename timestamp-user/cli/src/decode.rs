@@ -1,0 +1,169 @@
+//! `quicstamp decode`
+
+mod hex;
+
+use std::fmt;
+use std::io::{self, IsTerminal, Read};
+
+use anyhow::{Context, Result, bail, ensure};
+use quicstamp_proto::Exponent;
+use quicstamp_proto::frame::{Ack, EcnCounts, Frame, Timestamp};
+use serde::Serialize;
+
+use crate::{Global, output};
+
+/// The largest UDP payload fits several times over, however its hex is spaced.
+const MAX_INPUT: u64 = 1 << 20;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A packet's decrypted payload; without it, or with -, standard input is read
+    hex: Vec<String>,
+    /// The receive_timestamps_exponent that the frames' receiver announced
+    #[arg(long, value_name = "N", default_value = "0", value_parser = exponent)]
+    exponent: Exponent,
+}
+
+fn exponent(text: &str) -> Result<Exponent> {
+    Ok(Exponent::new(text.parse().context("use a number from 0 to 20")?)?)
+}
+
+pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
+    let text = match &args.hex[..] {
+        [] if io::stdin().is_terminal() => {
+            bail!("give the frames in hex, as an argument or on standard input")
+        }
+        [] => read_input()?,
+        [dash] if dash == "-" => read_input()?,
+        words => words.join(" "),
+    };
+    let report = Report::new(&hex::parse(&text)?, args.exponent)?;
+    Ok(output::print(global.json, &report, &report)?)
+}
+
+fn read_input() -> Result<String> {
+    let mut input = Vec::new();
+    io::stdin().take(MAX_INPUT + 1).read_to_end(&mut input)?;
+    ensure!(input.len() as u64 <= MAX_INPUT, "the input is over 1 MiB; give one packet's payload");
+    String::from_utf8(input)
+        .ok()
+        .context("the input is not UTF-8 text; give hex, such as `xxd -p` prints")
+}
+
+#[derive(Serialize)]
+struct Report {
+    frames: Vec<Explained>,
+}
+
+#[derive(Serialize)]
+struct Explained {
+    #[serde(rename = "type")]
+    ty: u64,
+    name: &'static str,
+    length: usize,
+    #[serde(flatten)]
+    ack: Option<AckFields>,
+    timestamps: Vec<Arrival>,
+}
+
+#[derive(Serialize)]
+struct AckFields {
+    largest_acknowledged: u64,
+    ack_delay: u64,
+    /// Smallest and largest of each.
+    ranges: Vec<[u64; 2]>,
+    ecn: Option<Ecn>,
+}
+
+#[derive(Serialize)]
+struct Ecn {
+    ect0: u64,
+    ect1: u64,
+    ce: u64,
+}
+
+#[derive(Serialize)]
+struct Arrival {
+    packet_number: u64,
+    time_us: u64,
+}
+
+impl Report {
+    fn new(payload: &[u8], exponent: Exponent) -> Result<Self> {
+        let (mut frames, mut offset) = (Vec::new(), 0);
+        while offset < payload.len() {
+            let frame = Explained::new(&payload[offset..], exponent)
+                .with_context(|| format!("frame {} at byte {offset}", frames.len() + 1))?;
+            offset += frame.length;
+            frames.push(frame);
+        }
+        Ok(Self { frames })
+    }
+}
+
+impl Explained {
+    fn new(payload: &[u8], exponent: Exponent) -> Result<Self> {
+        let Some(Frame { ty, name, bytes, ack, .. }) = Frame::parse(payload)? else {
+            bail!(
+                "type {:#x} is unknown; give the decrypted payload, without the packet's header",
+                Frame::type_of(payload)?
+            );
+        };
+        let section = ack.as_ref().and_then(|ack| ack.timestamps);
+        let timestamps =
+            section.map(|section| section.decode(exponent)).transpose()?.into_iter().flatten();
+        let arrival = |Timestamp { packet_number, time, .. }| Arrival {
+            packet_number,
+            time_us: time.as_micros() as u64,
+        };
+        Ok(Self {
+            ty,
+            name,
+            length: bytes.len(),
+            ack: ack.map(AckFields::from),
+            timestamps: timestamps.map(arrival).collect(),
+        })
+    }
+}
+
+impl From<Ack<'_>> for AckFields {
+    fn from(ack: Ack<'_>) -> Self {
+        Self {
+            largest_acknowledged: ack.largest,
+            ack_delay: ack.delay,
+            ranges: ack.ranges().map(|range| [*range.start(), *range.end()]).collect(),
+            ecn: ack.ecn.map(|EcnCounts { ect0, ect1, ce }| Ecn { ect0, ect1, ce }),
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for Explained { ty, name, length, ack, timestamps } in &self.frames {
+            writeln!(f, "{name} (type {ty:#04x}, length {length})")?;
+            if let Some(ack) = ack {
+                write!(f, "{ack}")?;
+            }
+            for Arrival { packet_number, time_us } in timestamps {
+                writeln!(f, "  packet {packet_number} arrived {time_us} µs after the basis")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for AckFields {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let range = |&[low, high]: &[u64; 2]| {
+            if low == high { low.to_string() } else { format!("{low}-{high}") }
+        };
+        let ranges: Vec<_> = self.ranges.iter().map(range).collect();
+        writeln!(f, "  acknowledges {}, with ACK Delay {}", ranges.join(", "), self.ack_delay)?;
+        match self.ecn {
+            Some(Ecn { ect0, ect1, ce }) => {
+                writeln!(f, "  ECT(0) {ect0}, ECT(1) {ect1}, ECN-CE {ce}")
+            }
+            None => Ok(()),
+        }
+    }
+}

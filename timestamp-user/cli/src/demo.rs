@@ -1,0 +1,85 @@
+//! `quicstamp demo`: the whole path between two private network namespaces.
+
+mod report;
+mod sender;
+pub(crate) mod server;
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use quicstamp_daemon::status::Status;
+
+use self::report::{Report, Row};
+use self::server::{Server, Source};
+use crate::testbed::{Process, Testbed};
+use crate::{Global, output};
+
+/// Abstract, and so private to the server's namespace.
+const SOCKET: &str = "@quicstamp-demo";
+
+/// Longer than the sender's gap, so that GRO fills its buffers.
+const GRO_QUIET: Duration = Duration::from_micros(50);
+
+/// This binary, even if its file has been moved or replaced.
+const OWN_BINARY: &str = "/proc/self/exe";
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// In place of GRO merging, keep the server's application busy 1 ms in every 2
+    #[arg(long)]
+    busy: bool,
+}
+
+pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
+    let testbed = Testbed::new()?;
+    testbed.merge_at_server((!args.busy).then_some(GRO_QUIET))?;
+    log::info!("made two network namespaces, joined by a veth pair");
+    let _daemon = start_daemon(&testbed)?;
+
+    let mut rows = Vec::new();
+    for source in [Source::Xdp, Source::Socket, Source::User] {
+        log::info!("sending to an unprivileged server that reports {}", source.description());
+        let server = Server::start(&testbed, source, args.busy)?;
+        let (address, certificate) =
+            ((testbed.server.v4, server::PORT).into(), server.certificate.clone());
+        let trace = testbed
+            .client
+            .namespace
+            .enter(|| crate::block_on(sender::send(address, certificate)))?;
+        let counts = server.finish()?;
+        ensure!(
+            args.busy || counts.merged > 0,
+            "GRO merged nothing, so the run shows nothing; try a less busy machine"
+        );
+        rows.push(Row::new(source, &trace, counts)?);
+    }
+    let report = Report::new(args.busy, rows);
+    Ok(output::print(global.json, &report, &report)?)
+}
+
+fn start_daemon(testbed: &Testbed) -> Result<Process> {
+    let mut command = own_command();
+    command.args(["daemon", "--no-pin", "--interface", Testbed::INTERFACE]).stdout(Stdio::null());
+    let mut daemon = testbed.server.namespace.spawn(&mut command)?;
+
+    let deadline = Instant::now() + Duration::from_secs(15);
+    while testbed.server.namespace.enter(|| Ok(Status::query(Path::new(SOCKET))?)).is_err() {
+        if daemon.0.try_wait()?.is_some() || Instant::now() > deadline {
+            bail!("the daemon did not start");
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+    log::info!("started the daemon, with the XDP program in native mode");
+    Ok(daemon)
+}
+
+fn own_command() -> Command {
+    use std::os::unix::process::CommandExt;
+
+    let mut command = Command::new(OWN_BINARY);
+    command.arg0("quicstamp").args(["--socket", SOCKET]).env("RUST_LOG", "error");
+    command
+}

@@ -1,0 +1,94 @@
+//! Compares the gaps that the client decoded with those at which it really sent.
+
+use std::fmt;
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use super::sender::{GAP, Trace};
+use super::server::{Counts, Source};
+use crate::output::table;
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    scenario: &'static str,
+    sources: Vec<Row>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Row {
+    source: Source,
+    packets: u64,
+    /// The share of the packets that reached the server in a merged buffer.
+    merged_share: f64,
+    /// The share of the packets whose timestamp the client decoded.
+    stamped_share: f64,
+    gap_error_us: Percentiles,
+}
+
+#[derive(Serialize)]
+struct Percentiles {
+    p50: f64,
+    p99: f64,
+    max: f64,
+}
+
+impl Row {
+    pub(super) fn new(source: Source, trace: &Trace, counts: Counts) -> Result<Self> {
+        let neighbours = trace
+            .samples
+            .array_windows()
+            .filter(|[a, b]| a.0.packet_number + 1 == b.0.packet_number);
+        let mut errors: Vec<_> = neighbours
+            .map(|[(first, first_sent), (second, second_sent)]| {
+                let reported = second.received.as_secs_f64() - first.received.as_secs_f64();
+                (reported - (*second_sent - *first_sent).as_secs_f64()).abs() * 1e6
+            })
+            .collect();
+        ensure!(!errors.is_empty(), "no timestamps came back for {}", source.description());
+        errors.sort_by(f64::total_cmp);
+        let percentile = |percent: usize| errors[(errors.len() - 1) * percent / 100];
+        Ok(Self {
+            source,
+            packets: trace.packets_sent,
+            merged_share: counts.merged as f64 / counts.datagrams as f64,
+            stamped_share: trace.samples.len() as f64 / trace.packets_sent as f64,
+            gap_error_us: Percentiles {
+                p50: percentile(50),
+                p99: percentile(99),
+                max: percentile(100),
+            },
+        })
+    }
+}
+
+impl Report {
+    pub(super) fn new(busy: bool, sources: Vec<Row>) -> Self {
+        Self { scenario: if busy { "busy" } else { "gro" }, sources }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let receiver = match self.scenario {
+            "busy" => "whose application is busy 1 ms in 2",
+            _ => "whose GRO merges them",
+        };
+        writeln!(f, "\nQUIC packets {GAP:?} apart, to a server {receiver}.")?;
+        writeln!(f, "Gaps that the client decoded from the ACKs, against the true send times:\n")?;
+        let rows = self.sources.iter().map(|row| {
+            [
+                row.source.description().to_owned(),
+                row.packets.to_string(),
+                format!("{:.1}%", row.merged_share * 100.0),
+                format!("{:.2}%", row.stamped_share * 100.0),
+                format!("{:.1} µs", row.gap_error_us.p50),
+                format!("{:.1} µs", row.gap_error_us.p99),
+            ]
+        });
+        f.write_str(&table(
+            ["THE SERVER REPORTS", "PACKETS", "MERGED", "STAMPED", "GAP ERROR p50", "p99"],
+            rows,
+        ))
+    }
+}

@@ -1,0 +1,104 @@
+//! The inside of the `quicstamp` command. Its command line is the interface, and this is none.
+
+mod daemon;
+mod decode;
+mod demo;
+mod identity;
+mod output;
+mod serve;
+mod status;
+#[doc(hidden)]
+pub mod testbed;
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use quicstamp_client::control::{DEFAULT_SOCKET, SOCKET_VARIABLE};
+
+/// Per-packet QUIC receive timestamps from XDP
+#[derive(Parser)]
+#[command(name = "quicstamp", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Args)]
+struct Global {
+    /// The daemon's socket; a leading @ makes it abstract [default: /run/quicstamp/control.sock]
+    #[arg(long, global = true, env = SOCKET_VARIABLE, value_name = "PATH", display_order = 100)]
+    socket: Option<PathBuf>,
+    /// Print one JSON value on standard output
+    #[arg(long, global = true, display_order = 100)]
+    json: bool,
+}
+
+impl Global {
+    fn socket(&self) -> PathBuf {
+        self.socket.clone().unwrap_or_else(|| DEFAULT_SOCKET.into())
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Attach the XDP program and grant its stamps to local servers
+    Daemon(daemon::Args),
+    /// Show the daemon's interfaces, listeners and counters
+    Status,
+    /// Run the whole path in private network namespaces, and compare three sources of stamps
+    Demo(demo::Args),
+    /// Run a QUIC server that reports receive timestamps and discards what it is sent
+    Serve(serve::Args),
+    /// Explain QUIC frames, with their receive timestamps
+    Decode(decode::Args),
+    #[command(hide = true)]
+    DemoServer(demo::server::Args),
+}
+
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    let Cli { command, global } = Cli::parse();
+    // The netlink crates warn of every attribute that a newer kernel has grown.
+    let filter = "warn,quicstamp=info,netlink=error";
+    let mut logger =
+        env_logger::Builder::from_env(env_logger::Env::new().default_filter_or(filter));
+    if !matches!(command, Command::Daemon(_) | Command::Serve(_)) {
+        logger.format_timestamp(None).format_level(false);
+    }
+    logger.format_target(false).init();
+
+    match run(command, &global) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading has seen enough.
+        Err(error)
+            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command, global: &Global) -> Result<()> {
+    match command {
+        Command::Daemon(args) => daemon::run(args, global),
+        Command::Status => status::run(global),
+        Command::Demo(args) => demo::run(&args, global),
+        Command::Serve(args) => serve::run(&args, global),
+        Command::Decode(args) => decode::run(&args, global),
+        Command::DemoServer(args) => demo::server::run(&args, global),
+    }
+}
+
+/// Runs `work` on a runtime that stays on this thread, and so in its network namespace.
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}

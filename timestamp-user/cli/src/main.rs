@@ -1,0 +1,5 @@
+//! The `quicstamp` command.
+
+fn main() -> std::process::ExitCode {
+    quicstamp::main()
+}

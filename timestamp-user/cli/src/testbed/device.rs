@@ -1,0 +1,31 @@
+//! Offload settings of a device in the calling thread's network namespace.
+
+use std::fs::File;
+use std::io::Write;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use quicstamp_daemon::ethtool::{self, Offload};
+use rustix::fs::{Mode, OFlags, openat};
+use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
+
+pub(super) fn set_gro(device: &str, on: bool) -> Result<()> {
+    ethtool::set_offload(device, Offload::Gro, on).context("cannot set GRO")
+}
+
+pub(super) fn set_tso(device: &str, on: bool) -> Result<()> {
+    ethtool::set_offload(device, Offload::Tso, on).context("cannot set TSO")
+}
+
+pub(super) fn set_gro_flush_timeout(device: &str, timeout: Duration) -> Result<()> {
+    let write = || {
+        // `/sys` shows the namespace that mounted it. This mount is attached to no directory.
+        let context = fsopen("sysfs", FsOpenFlags::FSOPEN_CLOEXEC)?;
+        fsconfig_create(&context)?;
+        let sysfs = fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?;
+        let path = format!("class/net/{device}/gro_flush_timeout");
+        let file = openat(&sysfs, path, OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())?;
+        File::from(file).write_all(timeout.as_nanos().to_string().as_bytes())
+    };
+    write().context("cannot set gro_flush_timeout")
+}

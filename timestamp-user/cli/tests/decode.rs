@@ -1,0 +1,74 @@
+//! `quicstamp decode`, through the real binary.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use serde_json::{Value, json};
+
+const EXAMPLE: &str = "83178307 4064 00 01 04 03 04  02  00 05 417c 0a0a0505  09 05 140a0a0505";
+
+fn decode(args: &[&str], input: &str) -> Result<String, String> {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_quicstamp"));
+    command
+        .arg("decode")
+        .args(args)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    let output = child.wait_with_output().unwrap();
+    if output.status.success() {
+        return Ok(String::from_utf8(output.stdout).unwrap());
+    }
+    assert!(output.stdout.is_empty());
+    Err(String::from_utf8(output.stderr).unwrap())
+}
+
+fn frames(args: &[&str]) -> Value {
+    let output = decode(&[args, &["--json"]].concat(), "").unwrap();
+    serde_json::from_str::<Value>(&output).unwrap()["frames"].take()
+}
+
+#[test]
+fn frames_and_timestamps_come_in_wire_order() {
+    let frames = frames(&["01", EXAMPLE, "0000", "--exponent", "1"]);
+    let types: Vec<_> = frames.as_array().unwrap().iter().map(|frame| &frame["type"]).collect();
+    assert_eq!(types, [0x01, 0x0317_8307, 0x00]);
+    assert_eq!(frames[0]["timestamps"], json!([]));
+    assert_eq!(frames[1]["ranges"], json!([[96, 100], [87, 91]]));
+    assert_eq!(frames[1]["timestamps"][0], json!({"packet_number": 100, "time_us": 760}));
+    assert_eq!(frames[1]["timestamps"][9], json!({"packet_number": 87, "time_us": 600}));
+}
+
+#[test]
+fn hex_may_be_pasted_in_many_ways() {
+    let expected = decode(&["83178308050000050102030100010a"], "").unwrap();
+    assert!(expected.contains("ECN-CE 3") && expected.contains("packet 5 arrived 10 µs"));
+    for text in [
+        "83:17:83:08:05:00:00:05:01:02:03:01:00:01:0A",
+        "0x83178308 0X05000005\t010203\r\n01 00 01 0a\r\n",
+        "0x83, 0x17, 0x83, 0x8, 0x5, 0x0, 0x0, 0x5, 0x1, 0x2, 0x3, 0x1, 0x0, 0x1, 0xa,",
+        "\u{feff}831783080500000\n50102030100010a",
+    ] {
+        assert_eq!(decode(&[text], "").as_ref(), Ok(&expected), "{text}");
+        assert_eq!(decode(&[], text).as_ref(), Ok(&expected), "{text}");
+    }
+}
+
+#[test]
+fn bad_input_gets_its_cause() {
+    for (args, cause) in [
+        (&["02 0g"][..], "'g' in \"0g\" on line 1 is no hex digit"),
+        (&["02 5 0"], "\"5\" on line 1 has an odd number"),
+        (&["020"], "odd number"),
+        (&[" 0x "], "no hex digits"),
+        (&["01 4abc"], "frame 2 at byte 1: type 0xabc is unknown"),
+        (&["83178307 05 00 00 05 01 00 02 0a"], "cut short"),
+        (&["83178307 05 00 00 05 01 00 02 0a 0b"], "before the basis (FRAME_ENCODING_ERROR)"),
+        (&["01", "--exponent", "21"], "use 0 to 20"),
+    ] {
+        let error = decode(args, "").unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}
