@@ -1,1 +1,59 @@
+//! Rigs for the tests and the benchmarks: the real binary, kernel and QUIC stack, in network
+//! namespaces of their own.
+//!
+//! All of it needs root. A rig that cannot be built panics and says why.
 
+#![expect(missing_docs, reason = "test support, whose names say what the plain parts do")]
+
+pub mod bpf;
+pub mod cost;
+pub mod quic;
+mod rig;
+pub mod udp;
+
+use std::path::PathBuf;
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use quicstamp::testbed::{Host, Namespace, Process, Testbed};
+pub use rig::{Rig, as_user};
+
+pub const NOBODY: u32 = 65_534;
+
+/// Far longer than anything takes. It only keeps a broken test from hanging.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A file that cargo has built beside the running test or benchmark.
+pub fn built(name: &str) -> PathBuf {
+    let own = std::env::current_exe().unwrap();
+    let found = own
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|directory| directory.join(name))
+        .find(|path| path.is_file());
+    found.unwrap_or_else(|| panic!("{name} is not built; run `cargo xtask test`"))
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Like [`eventually`], while the runtime goes on.
+pub async fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}
+
+pub fn hex(text: &str) -> Vec<u8> {
+    let digits: Vec<_> = text.chars().filter_map(|c| c.to_digit(16)).collect();
+    digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
+}

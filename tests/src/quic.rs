@@ -1,0 +1,256 @@
+//! Real QUIC connections, with a record of what truly happened to each packet.
+//!
+//! The [`Tap`] sees which fingerprint each packet number got, and the [`Witness`] which stamp each
+//! fingerprint got. Together they say exactly what the sender must decode, with no tolerance for
+//! timing.
+
+mod audit;
+mod tap;
+mod wire;
+
+use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, LazyLock};
+
+use quicstamp_client::{Listener, Options};
+use quicstamp_quic::Config;
+use quicstamp_quic::quinn::Binding;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{
+    ClientConfig, Connecting, Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
+    TransportConfig,
+};
+use rustls::crypto::CryptoProvider;
+
+pub use self::audit::{Audit, Report, Seen, Witness};
+pub use self::tap::{Level, Sent, Tap};
+pub use self::wire::{Fate, Wire};
+use crate::udp::PORT;
+use crate::{Host, Rig};
+
+pub const ALPN: &[u8] = b"quicstamp";
+
+static IDENTITY: LazyLock<rcgen::CertifiedKey<rcgen::KeyPair>> =
+    LazyLock::new(|| rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap());
+
+#[expect(deprecated, reason = "tests need no post-quantum key exchange")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+pub fn server_tls() -> rustls::ServerConfig {
+    let key = IDENTITY.signing_key.serialize_der().try_into().unwrap();
+    let builder = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions();
+    let builder = builder.unwrap().with_no_client_auth();
+    let mut tls = builder.with_single_cert(vec![IDENTITY.cert.der().clone()], key).unwrap();
+    (tls.alpn_protocols, tls.max_early_data_size) = (vec![ALPN.into(), b"h3".into()], u32::MAX);
+    tls
+}
+
+pub fn client_tls() -> rustls::ClientConfig {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(IDENTITY.cert.der().clone()).unwrap();
+    let builder = rustls::ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions();
+    let mut tls = builder.unwrap().with_root_certificates(roots).with_no_client_auth();
+    (tls.alpn_protocols, tls.enable_early_data) = (vec![ALPN.into()], true);
+    tls
+}
+
+/// How one end is built.
+pub struct Setup {
+    /// `None` is stock quinn.
+    pub binding: Option<Config>,
+    pub listener: Options,
+    pub endpoint: EndpointConfig,
+    pub transport: TransportConfig,
+    pub address: SocketAddr,
+    pub server_tls: Arc<rustls::ServerConfig>,
+}
+
+impl Setup {
+    pub fn server(rig: &Rig) -> Self {
+        let mut transport = TransportConfig::default();
+        // However a busy machine batches the packets in flight, one ACK can hold their stamps.
+        transport.receive_window(150_000_u32.into());
+        Self {
+            binding: Some(Config::default()),
+            listener: rig.options(),
+            endpoint: EndpointConfig::default(),
+            transport,
+            address: (Ipv6Addr::UNSPECIFIED, PORT).into(),
+            server_tls: Arc::new(server_tls()),
+        }
+    }
+
+    pub fn client(rig: &Rig) -> Self {
+        let listener = rig.options().daemon(rig.path("client.sock")).clone();
+        Self { listener, address: (Ipv6Addr::UNSPECIFIED, 0).into(), ..Self::server(rig) }
+    }
+
+    pub fn stock(self) -> Self {
+        Self { binding: None, ..self }
+    }
+
+    pub fn config(mut self, change: impl FnOnce(&mut Config) -> &mut Config) -> Self {
+        change(self.binding.as_mut().unwrap());
+        self
+    }
+
+    pub fn transport(
+        mut self,
+        change: impl FnOnce(&mut TransportConfig) -> &mut TransportConfig,
+    ) -> Self {
+        change(&mut self.transport);
+        self
+    }
+
+    /// Must be called within a runtime.
+    pub fn build(self, host: &Host) -> End {
+        let socket = Rig::bind(host, self.address);
+        let witness = Arc::new(Witness::new(Listener::register(&socket, &self.listener).unwrap()));
+        let binding = self.binding.map(|mut config| Binding::new(config.source(witness.clone())));
+        let (server, client): (
+            Arc<dyn quinn::crypto::ServerConfig>,
+            Arc<dyn quinn::crypto::ClientConfig>,
+        ) = match &binding {
+            Some(binding) => (
+                binding.server_crypto(self.server_tls).unwrap(),
+                binding.client_crypto(client_tls()).unwrap(),
+            ),
+            None => (
+                Arc::new(QuicServerConfig::try_from(self.server_tls).unwrap()),
+                Arc::new(QuicClientConfig::try_from(client_tls()).unwrap()),
+            ),
+        };
+
+        let (tap, transport) = (Tap::default(), Arc::new(self.transport));
+        let mut server = ServerConfig::with_crypto(tap.server(server));
+        server.transport_config(transport.clone());
+        let mut client = ClientConfig::new(tap.client(client));
+        client.transport_config(transport);
+
+        let wire = Arc::new(Wire::new(wrap(binding.as_ref(), socket)));
+        let endpoint = Endpoint::new_with_abstract_socket(
+            self.endpoint,
+            Some(server),
+            wire.clone(),
+            Arc::new(TokioRuntime),
+        );
+        let mut endpoint = endpoint.unwrap();
+        endpoint.set_default_client_config(client);
+        End { endpoint, tap, witness, wire, binding }
+    }
+}
+
+fn wrap(binding: Option<&Binding>, socket: UdpSocket) -> Arc<dyn quinn::AsyncUdpSocket> {
+    match binding {
+        Some(binding) => binding.socket(socket).unwrap(),
+        None => quinn::Runtime::wrap_udp_socket(&TokioRuntime, socket).unwrap(),
+    }
+}
+
+/// An endpoint with its instruments.
+pub struct End {
+    pub endpoint: Endpoint,
+    pub tap: Tap,
+    pub witness: Arc<Witness>,
+    pub wire: Arc<Wire>,
+    binding: Option<Binding>,
+}
+
+impl End {
+    pub fn dial(&self, server: impl Into<SocketAddr>) -> Connecting {
+        self.endpoint.connect(server.into(), "localhost").unwrap()
+    }
+
+    pub async fn accept(&self) -> Result<Connection, quinn::ConnectionError> {
+        self.endpoint.accept().await.unwrap().await
+    }
+
+    /// Moves to another port.
+    pub fn migrate(&self, host: &Host) {
+        let socket = Rig::bind(host, (Ipv6Addr::UNSPECIFIED, 0));
+        self.endpoint.rebind_abstract(wrap(self.binding.as_ref(), socket)).unwrap();
+    }
+}
+
+/// Both ends of one connection.
+pub struct Pair {
+    pub client: End,
+    pub server: End,
+    /// The client's handle.
+    pub up: Connection,
+    /// The server's handle.
+    pub down: Connection,
+}
+
+impl Pair {
+    pub async fn new(rig: &Rig) -> Self {
+        Self::with(rig, Setup::client(rig), Setup::server(rig)).await
+    }
+
+    pub async fn with(rig: &Rig, client: Setup, server: Setup) -> Self {
+        Self::connect(client.build(&rig.client), server.build(&rig.server), (rig.server.v4, PORT))
+            .await
+    }
+
+    pub async fn connect(client: End, server: End, address: impl Into<SocketAddr>) -> Self {
+        let (up, down) = tokio::join!(client.dial(address), server.accept());
+        Self { client, server, up: up.unwrap(), down: down.unwrap() }
+    }
+
+    /// Starts to audit what the client sends.
+    pub fn audit_upload(&self) -> Audit {
+        Audit::start(&self.up, &self.client, &self.server)
+    }
+
+    pub fn audit_download(&self) -> Audit {
+        Audit::start(&self.down, &self.server, &self.client)
+    }
+
+    pub async fn upload(&self, len: usize) {
+        transfer(&self.up, &self.down, len).await;
+    }
+
+    pub async fn download(&self, len: usize) {
+        transfer(&self.down, &self.up, len).await;
+    }
+
+    /// Uploads `len` bytes. Every packet that arrives must bring its exact stamp back.
+    pub async fn audited_upload(&self, len: usize) -> Report {
+        let audit = self.audit_upload();
+        self.upload(len).await;
+        audit.complete().await
+    }
+}
+
+static PATTERN: LazyLock<Vec<u8>> =
+    LazyLock::new(|| (0..251 * 256).map(|index| (index % 251) as u8).collect());
+
+/// Sends `len` bytes on a stream, and checks each as it arrives.
+pub async fn transfer(from: &Connection, to: &Connection, len: usize) {
+    tokio::join!(send_stream(from, len), receive_stream(to, len));
+}
+
+pub async fn send_stream(connection: &Connection, len: usize) {
+    let mut stream = connection.open_uni().await.unwrap();
+    for start in (0..len).step_by(PATTERN.len()) {
+        stream.write_chunk(PATTERN[..PATTERN.len().min(len - start)].into()).await.unwrap();
+    }
+    stream.finish().unwrap();
+    stream.stopped().await.unwrap();
+}
+
+pub async fn receive_stream(connection: &Connection, len: usize) {
+    let mut stream = connection.accept_uni().await.unwrap();
+    let mut received = 0;
+    while let Some(chunk) = stream.read_chunk(PATTERN.len() - 251, true).await.unwrap() {
+        assert!(
+            chunk.bytes == PATTERN[received % 251..][..chunk.bytes.len()],
+            "the data has changed"
+        );
+        received += chunk.bytes.len();
+    }
+    assert_eq!(received, len);
+}

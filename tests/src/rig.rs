@@ -1,0 +1,139 @@
+use std::ffi::OsStr;
+use std::fs::{self, Permissions};
+use std::net::{SocketAddr, UdpSocket};
+use std::ops::Deref;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread;
+
+use nix::sys::socket::{setsockopt, sockopt};
+use quicstamp_client::Options;
+use quicstamp_daemon::status::Status;
+use rustix::process::{Pid, Signal, Uid, kill_process};
+use tempfile::TempDir;
+
+use crate::{Host, Process, Testbed, built, eventually};
+
+/// Two hosts, with a directory for the daemon's socket.
+pub struct Rig {
+    pub daemon: Option<Process>,
+    testbed: Testbed,
+    directory: TempDir,
+}
+
+impl Deref for Rig {
+    type Target = Testbed;
+
+    fn deref(&self) -> &Testbed {
+        &self.testbed
+    }
+}
+
+impl Rig {
+    pub fn without_daemon() -> Self {
+        let directory = TempDir::new().unwrap();
+        fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
+        Self { daemon: None, testbed: Testbed::new().unwrap(), directory }
+    }
+
+    /// With a daemon on the server's link.
+    pub fn with_daemon() -> Self {
+        let mut rig = Self::without_daemon();
+        rig.start_daemon(&["--no-pin"]);
+        rig
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.path("control.sock")
+    }
+
+    /// Options for a small listener on the server.
+    pub fn options(&self) -> Options {
+        Options::default().daemon(self.socket()).rings(16).depth(4096).clone()
+    }
+
+    /// The `quicstamp` binary, set to this rig's socket.
+    pub fn quicstamp(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(built("quicstamp"));
+        command
+            .args(args)
+            .env("QUICSTAMP_SOCKET", self.socket())
+            .env("RUST_LOG", "warn,netlink=error");
+        command
+    }
+
+    pub fn start_daemon(&mut self, args: &[&str]) {
+        let mut command = self.quicstamp(&["daemon", "--interface", Testbed::INTERFACE]);
+        self.daemon = Some(Self::launch(&self.server, command.args(args), &self.socket()));
+    }
+
+    /// Starts a daemon, and waits until it answers at `socket`.
+    pub fn launch(host: &Host, command: &mut Command, socket: &Path) -> Process {
+        let mut daemon = host.namespace.spawn(command).unwrap();
+        eventually("the daemon answers", || {
+            assert_eq!(daemon.0.try_wait().unwrap(), None, "the daemon has exited");
+            Status::query(socket).is_ok()
+        });
+        daemon
+    }
+
+    pub fn signal_daemon(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.daemon.as_ref().unwrap().0), signal).unwrap();
+    }
+
+    pub fn stop_daemon(&mut self, signal: Signal) {
+        self.signal_daemon(signal);
+        let status = self.daemon.take().unwrap().0.wait().unwrap();
+        assert!(status.success() || signal == Signal::KILL, "the daemon ended with {status}");
+    }
+
+    pub fn status(&self) -> Status {
+        Status::query(&self.socket()).unwrap()
+    }
+
+    /// Runs `command` on `host`, and returns its output, or its errors if it fails.
+    pub fn run(host: &Host, command: &mut Command) -> Result<String, String> {
+        let program = command.get_program().display().to_string();
+        let output = host.namespace.enter(|| Ok(command.stdin(Stdio::null()).output()?));
+        let output = output.unwrap_or_else(|error| {
+            panic!("cannot run {program}: {error}; run `cargo xtask test`")
+        });
+        let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    }
+
+    /// Runs a command line of iproute2's, which must succeed.
+    #[track_caller]
+    pub fn sh(host: &Host, line: &str) -> String {
+        let mut words = line.split_whitespace().map(OsStr::new);
+        Self::run(host, Command::new(words.next().unwrap()).args(words)).unwrap()
+    }
+
+    /// The id of the XDP program on one of the server's devices, as the kernel tells it.
+    pub fn attached_program(&self, device: &str) -> Option<u64> {
+        let links = Self::sh(&self.server, &format!("ip -json link show dev {device}"));
+        serde_json::from_str::<serde_json::Value>(&links).unwrap()[0]["xdp"]["prog"]["id"].as_u64()
+    }
+
+    /// A socket on `host` whose buffer outlasts any stall of a busy test machine.
+    pub fn bind(host: &Host, address: impl Into<SocketAddr>) -> UdpSocket {
+        let address = address.into();
+        let socket = host.namespace.enter(|| Ok(UdpSocket::bind(address)?)).unwrap();
+        setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20)).unwrap();
+        socket
+    }
+}
+
+/// Runs `work` on a thread that has become `uid`, and so lost all capabilities.
+pub fn as_user<T: Send>(uid: u32, work: impl FnOnce() -> T + Send) -> T {
+    let work = || {
+        rustix::thread::set_thread_uid(Uid::from_raw(uid)).unwrap();
+        work()
+    };
+    thread::scope(|scope| scope.spawn(work).join().unwrap())
+}
