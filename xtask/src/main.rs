@@ -5,6 +5,7 @@ mod host;
 mod test;
 
 use std::ffi::OsString;
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
@@ -31,9 +32,14 @@ enum Task {
     BuildEbpf,
 }
 
-fn main() -> Result<()> {
+fn main() -> ExitCode {
+    let result = run(Task::parse()).inspect_err(|error| eprintln!("error: {error:#}"));
+    if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn run(task: Task) -> Result<()> {
     std::env::set_current_dir(host::workspace())?;
-    match Task::parse() {
+    match task {
         Task::Demo { args } => {
             let mut demo = as_root(target_dir().join("release/quicstamp"))?;
             build_release(&["--package", "quicstamp"])?;

@@ -17,6 +17,8 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     let root = root_prefix()?;
     install(&["iproute2", "ngtcp2-client", "python3-venv"])?;
     let python = install_aioquic()?;
+    // One test runs an example, and cargo builds none for a filtered run.
+    cargo().args(["build", "--examples"]).args(EVERYTHING).run()?;
     if filter.is_some() {
         return tests(root, &python).args(filter).run();
     }

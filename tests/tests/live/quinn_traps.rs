@@ -1,7 +1,7 @@
 //! What the binding relies on in quinn, and the ways in which the two could hurt each other.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -102,6 +102,7 @@ async fn acks_alone_leave_no_reserve() {
 #[tokio::test]
 async fn one_ack_for_many_packets_brings_all_their_stamps() {
     let rig = Rig::with_daemon();
+    rig.merge_at_server(Some(Duration::from_millis(2))).unwrap();
     let pair =
         Pair::with(&rig, Setup::client(&rig).transport(wide_open), Setup::server(&rig)).await;
     let audit = pair.audit_upload();
@@ -196,11 +197,10 @@ async fn each_connection_reaches_its_own_session_and_the_exporter_still_works() 
 async fn a_controller_is_built_right_after_its_session_and_again_on_migration() {
     /// Logs how many sessions had started when each controller was built, and on which thread.
     #[derive(Default)]
-    struct Factory(Mutex<(Option<Tap>, Vec<(usize, ThreadId)>)>);
+    struct Factory(OnceLock<Tap>, Mutex<Vec<(usize, ThreadId)>>);
     impl ControllerFactory for Factory {
         fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-            let (tap, builds) = &mut *self.0.lock().unwrap();
-            builds.push((tap.as_ref().unwrap().sessions(), thread::current().id()));
+            self.1.lock().unwrap().push((self.0.wait().sessions(), thread::current().id()));
             Arc::new(CubicConfig::default()).build(now, mtu)
         }
     }
@@ -210,14 +210,14 @@ async fn a_controller_is_built_right_after_its_session_and_again_on_migration() 
     let server = Setup::server(&rig)
         .transport(|t| t.congestion_controller_factory(factory.clone()))
         .build(&rig.server);
-    factory.0.lock().unwrap().0 = Some(server.tap.clone());
+    factory.0.get_or_init(|| server.tap.clone());
     let pair =
         Pair::connect(Setup::client(&rig).build(&rig.client), server, (rig.server.v6, PORT)).await;
-    assert_eq!(factory.0.lock().unwrap().1, [(1, thread::current().id())]);
+    assert_eq!(*factory.1.lock().unwrap(), [(1, thread::current().id())]);
     pair.upload(10).await;
     pair.client.migrate(&rig.client);
     pair.upload(10).await;
-    assert_eq!(factory.0.lock().unwrap().1.len(), 2);
+    assert_eq!(factory.1.lock().unwrap().len(), 2);
 }
 
 #[tokio::test]

@@ -67,7 +67,7 @@ impl Testbed {
     /// coalescing does. With `None`, nothing is held.
     pub fn merge_at_server(&self, quiet: Option<Duration>) -> Result<()> {
         // veth runs GRO only on packets from a peer that does no segmentation offload.
-        self.client.namespace.enter(|| device::set_tso(Self::INTERFACE, false))?;
+        self.client.namespace.enter(|| device::turn_tso_off(Self::INTERFACE))?;
         self.server.namespace.enter(|| {
             device::set_gro(Self::INTERFACE, quiet.is_some())?;
             device::set_gro_flush_timeout(Self::INTERFACE, quiet.unwrap_or_default())

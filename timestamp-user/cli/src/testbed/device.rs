@@ -1,7 +1,7 @@
 //! Offload settings of a device in the calling thread's network namespace.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -13,8 +13,12 @@ pub(super) fn set_gro(device: &str, on: bool) -> Result<()> {
     ethtool::set_offload(device, Offload::Gro, on).context("cannot set GRO")
 }
 
-pub(super) fn set_tso(device: &str, on: bool) -> Result<()> {
-    ethtool::set_offload(device, Offload::Tso, on).context("cannot set TSO")
+pub(super) fn turn_tso_off(device: &str) -> Result<()> {
+    match ethtool::set_offload(device, Offload::Tso, false) {
+        // An XDP program on a veth's peer has taken the feature away altogether.
+        Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
+        result => result.context("cannot turn TSO off"),
+    }
 }
 
 pub(super) fn set_gro_flush_timeout(device: &str, timeout: Duration) -> Result<()> {
