@@ -13,6 +13,7 @@
     expect(internal_features, reason = "the BPF target has no stable atomic operations")
 )]
 
+pub mod clock;
 mod hash;
 pub mod maps;
 pub mod packet;

@@ -46,6 +46,16 @@ pub fn test_run(program: BorrowedFd<'_>, frame: &[u8]) -> (u32, Vec<u8>) {
     (test.retval, out)
 }
 
+/// The kernel runs no test on a program that is bound to a device.
+pub fn is_device_bound(program: &OwnedFd) -> bool {
+    let frame = [0_u8; 64];
+    let result = bpf(BPF_PROG_TEST_RUN, |attr| {
+        attr.test.prog_fd = program.as_raw_fd() as u32;
+        (attr.test.data_in, attr.test.data_size_in) = (frame.as_ptr() as u64, frame.len() as u32);
+    });
+    result.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+}
+
 /// Attaches a program named "passer" that only passes, for as long as the link is held.
 pub fn attach_passer(host: &Host, device: &str) -> OwnedFd {
     // r0 = XDP_PASS; exit

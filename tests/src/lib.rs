@@ -7,6 +7,7 @@
 
 pub mod bpf;
 pub mod cost;
+pub mod nic;
 pub mod quic;
 mod rig;
 pub mod udp;
@@ -33,6 +34,19 @@ pub fn built(name: &str) -> PathBuf {
         .map(|directory| directory.join(name))
         .find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("{name} is not built; run `cargo xtask test`"))
+}
+
+/// The path of something that `cargo xtask test` has fetched or built.
+pub fn tool(name: &str) -> PathBuf {
+    let variable = format!("QUICSTAMP_TEST_{name}");
+    std::env::var_os(&variable)
+        .unwrap_or_else(|| panic!("{variable} is not set; run `cargo xtask test`"))
+        .into()
+}
+
+/// Runs `work` on this thread, and so in its namespaces.
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
 }
 
 #[track_caller]

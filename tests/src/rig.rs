@@ -7,10 +7,15 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
 
+use aya::programs::links::{FdLink, PinnedLink};
 use nix::sys::socket::{setsockopt, sockopt};
 use quicstamp_client::Options;
 use quicstamp_daemon::status::Status;
+use rustix::mount::{
+    MountFlags, MountPropagationFlags, UnmountFlags, mount, mount_change, unmount,
+};
 use rustix::process::{Pid, Signal, Uid, kill_process};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
 use tempfile::TempDir;
 
 use crate::{Host, Process, Testbed, built, eventually};
@@ -30,6 +35,12 @@ impl Deref for Rig {
     }
 }
 
+impl Drop for Rig {
+    fn drop(&mut self) {
+        let _ = unmount(self.path("bpf"), UnmountFlags::DETACH);
+    }
+}
+
 impl Rig {
     pub fn without_daemon() -> Self {
         let directory = TempDir::new().unwrap();
@@ -42,6 +53,31 @@ impl Rig {
         let mut rig = Self::without_daemon();
         rig.start_daemon(&["--no-pin"]);
         rig
+    }
+
+    /// With a BPF file system for [`pin_dir`](Self::pin_dir), which only this thread and what it
+    /// starts can see.
+    pub fn with_bpffs() -> Self {
+        let rig = Self::without_daemon();
+        // SAFETY: only unsharing the descriptor table would be unsound.
+        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.unwrap();
+        mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).unwrap();
+        fs::create_dir(rig.path("bpf")).unwrap();
+        mount("bpf", rig.path("bpf"), "bpf", MountFlags::empty(), None).unwrap();
+        rig
+    }
+
+    pub fn pin_dir(&self) -> PathBuf {
+        self.path("bpf/quicstamp")
+    }
+
+    /// The kernel's id of the one pinned link.
+    pub fn pinned_link(&self) -> u32 {
+        let pins = fs::read_dir(self.pin_dir()).unwrap().map(|entry| entry.unwrap());
+        let links: Vec<_> =
+            pins.filter(|pin| pin.file_name().as_encoded_bytes().starts_with(b"link-")).collect();
+        assert_eq!(links.len(), 1);
+        FdLink::from(PinnedLink::from_pin(links[0].path()).unwrap()).info().unwrap().id()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

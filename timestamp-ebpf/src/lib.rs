@@ -6,6 +6,7 @@
 #![no_std]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
+mod clock;
 mod frame;
 mod maps;
 
@@ -58,8 +59,10 @@ fn stamp(context: &XdpContext) -> Result<(), Skip> {
     let connection = connection.ok_or(Skip::Unparseable)?;
     let claim = Rings::new(&listener, header).claim(connection, now).ok_or(Skip::Other)?;
 
-    let outcome = claim.ring.push(fingerprint, Record::new(now, Record::KERNEL));
+    let record = clock::stamp(context, now);
+    let outcome = claim.ring.push(fingerprint, record);
     count(match outcome {
+        Push::Stored if record.code() == Record::HARDWARE => Counter::Hardware,
         Push::Stored => Counter::Kernel,
         Push::Duplicate => Counter::Duplicate,
         Push::Crowded => Counter::Crowded,

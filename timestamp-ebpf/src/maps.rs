@@ -3,6 +3,7 @@
 use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray};
 use aya_ebpf::macros::btf_map;
+use quicstamp_common::clock::MappingWords;
 use quicstamp_common::maps::{
     Counter, Counters, MAX_LISTENERS, MAX_ROUTES, PORT_WORDS, Route, port_bit, route,
 };
@@ -24,7 +25,15 @@ static ROUTES: HashMap<Route, u32, MAX_ROUTES, { BPF_F_NO_PREALLOC as usize }> =
 #[btf_map]
 static LISTENERS: ArrayOfMaps<BlockArray, MAX_LISTENERS> = ArrayOfMaps::new();
 
-/// The daemon makes one of these for each interface.
+// The daemon makes these anew for each interface.
+
+#[btf_map]
+pub(crate) static CLOCK: Array<MappingWords, 1> = Array::new();
+
+/// The least and the most lag since the daemon last looked.
+#[btf_map]
+pub(crate) static LAGS: Array<[u64; 2], 1> = Array::new();
+
 #[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 

@@ -1,9 +1,9 @@
 //! Runs commands on this machine, becomes root, and installs tools.
 
-use std::env;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::{env, fs};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -99,4 +99,20 @@ pub(crate) fn install(packages: &[&str]) -> Result<()> {
         .arg("--no-install-recommends")
         .args(missing)
         .run()
+}
+
+/// Unpacks a Debian package into the new `directory`, without installing it. Its name may depend on
+/// the package lists, which are fresh when `name` is called.
+pub(crate) fn unpack(name: impl FnOnce() -> Result<String>, directory: &Path) -> Result<()> {
+    as_root("apt-get")?.args(["update", "--quiet"]).run()?;
+    let name = name()?;
+    step(&format!("fetching {name}"));
+    let partial = directory.with_file_name("partial");
+    let _ = fs::remove_dir_all(&partial);
+    fs::create_dir_all(&partial)?;
+    Command::new("apt-get").args(["download", "--quiet", &name]).current_dir(&partial).run()?;
+    let archive = fs::read_dir(&partial)?.next().context("apt-get downloaded nothing")??.path();
+    Command::new("dpkg-deb").arg("--extract").args([&archive, &partial]).run()?;
+    fs::remove_file(archive)?;
+    Ok(fs::rename(partial, directory)?)
 }

@@ -2,6 +2,8 @@
 
 mod ebpf;
 mod host;
+mod kernels;
+mod package;
 mod test;
 
 use std::ffi::OsString;
@@ -28,6 +30,8 @@ enum Task {
     },
     /// Run the benchmarks and print their ratios
     Bench,
+    /// Build the Debian package
+    Package,
     /// Rebuild the checked-in XDP object
     BuildEbpf,
 }
@@ -52,6 +56,10 @@ fn run(task: Task) -> Result<()> {
             build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
             step("running the benchmarks");
             bench.run()
+        }
+        Task::Package => {
+            build_release(&["--package", "quicstamp"])?;
+            package::build(&target_dir().join("release/quicstamp")).map(drop)
         }
         Task::BuildEbpf => ebpf::update(),
     }

@@ -1,39 +1,60 @@
 //! The whole check: lints, docs and tests.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
 
 use crate::ebpf::{self, Toolchain};
-use crate::host::{Run, cache_dir, cargo, install, root_prefix, step};
+use crate::host::{Run, cache_dir, cargo, install, root_prefix, step, target_dir, unpack};
+use crate::{kernels, package};
 
 const AIOQUIC: &str = "aioquic==1.2.0";
 const EVERYTHING: [&str; 3] = ["--locked", "--workspace", "--all-features"];
 
+/// What the tests run, beside the product.
+const PACKAGES: [&str; 11] = [
+    "busybox-static",
+    "cpio",
+    "iproute2",
+    "kmod",
+    "man-db",
+    "ngtcp2-client",
+    "python3-venv",
+    "qemu-system-x86",
+    "systemd",
+    "util-linux",
+    "xz-utils",
+];
+
 pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     ebpf::ensure_current()?;
     let root = root_prefix()?;
-    install(&["iproute2", "ngtcp2-client", "python3-venv"])?;
-    let python = install_aioquic()?;
-    // One test runs an example, and cargo builds none for a filtered run.
-    cargo().args(["build", "--examples"]).args(EVERYTHING).run()?;
-    if filter.is_some() {
-        return tests(root, &python).args(filter).run();
-    }
+    install(&PACKAGES)?;
+    let mut tools = vec![
+        ("PYTHON", install_aioquic()?),
+        ("PROMTOOL", promtool()?),
+        ("KERNELS", kernels::fetch()?),
+    ];
+    let toolchain = filter.is_none().then(Toolchain::get).transpose()?;
+    toolchain.as_ref().map(lint).transpose()?;
 
-    let toolchain = Toolchain::get()?;
-    lint(&toolchain)?;
-    let fresh = toolchain.build()?;
+    step("building the tests");
+    cargo().args(["build", "--all-targets"]).args(EVERYTHING).run()?;
+    tools.push(("PACKAGE", package::build(&target_dir().join("debug/quicstamp"))?));
     step("running the tests");
-    tests(root, &python).run()?;
+    tests(root, &tools).args(filter).run()?;
+
+    let Some(fresh) = toolchain.map(|toolchain| toolchain.build()).transpose()? else {
+        return Ok(());
+    };
     if fs::read(&fresh)? == fs::read(ebpf::OBJECT)? {
         step("the fresh XDP object equals the checked-in one, so that run covered both");
         return Ok(());
     }
     step("running the tests against the fresh XDP object");
-    tests(root, &python).env("QUICSTAMP_BPF_OBJECT", fresh).run()
+    tests(root, &tools).env("QUICSTAMP_BPF_OBJECT", fresh).run()
 }
 
 fn lint(toolchain: &Toolchain) -> Result<()> {
@@ -63,10 +84,12 @@ fn lint(toolchain: &Toolchain) -> Result<()> {
 }
 
 /// Builds the tests as this user, and runs them as root.
-fn tests(root: &[&str], python: &Path) -> Command {
-    // sudo clears the environment, so `env` sets the tests' variable behind it.
-    let python = format!("QUICSTAMP_TEST_PYTHON={}", python.display());
-    let runner = [root, &["env", &python]].concat();
+fn tests(root: &[&str], tools: &[(&str, PathBuf)]) -> Command {
+    // sudo clears the environment, so `env` sets the tests' variables behind it.
+    let variables =
+        tools.iter().map(|(name, path)| format!("QUICSTAMP_TEST_{name}={}", path.display()));
+    let runner: Vec<_> =
+        root.iter().chain(&["env"]).map(|&word| word.to_owned()).chain(variables).collect();
     let mut command = cargo();
     command.args(["test", "--no-fail-fast"]).args(EVERYTHING);
     command.arg(format!("--config=target.'cfg(all())'.runner={runner:?}"));
@@ -83,4 +106,13 @@ fn install_aioquic() -> Result<PathBuf> {
         Command::new(&python).args(["-m", "pip", "install", "--quiet", AIOQUIC]).run()?;
     }
     Ok(python)
+}
+
+/// Installing Debian's `prometheus` would start a server, so it is only unpacked.
+fn promtool() -> Result<PathBuf> {
+    let directory = cache_dir().join("prometheus");
+    if !directory.exists() {
+        unpack(|| Ok("prometheus".into()), &directory)?;
+    }
+    Ok(directory.join("usr/bin/promtool"))
 }

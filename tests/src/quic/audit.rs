@@ -107,6 +107,12 @@ impl Audit {
         self.partial()
     }
 
+    /// Waits for a delayed ACK, where some stamps may rightly never come.
+    pub async fn settle(self) -> Report {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        self.partial()
+    }
+
     /// The samples so far, which must be right.
     pub fn partial(mut self) -> Report {
         let report = self.report();

@@ -1,24 +1,22 @@
 //! Other people's stacks, which do not know the extension, against a server on the binding.
 
+use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
-use std::{env, fs};
 
 use quicstamp_quic::Timestamps;
 use quicstamp_tests::quic::Setup;
-use quicstamp_tests::{Rig, hex, until};
+use quicstamp_tests::{Rig, hex, tool, until};
 
 #[test]
 fn aioquic_uploads_to_serve() {
-    let python =
-        env::var_os("QUICSTAMP_TEST_PYTHON").expect("this needs aioquic; run `cargo xtask test`");
     let rig = Rig::with_daemon();
     let mut serve = rig.quicstamp(&["serve", "--listen", "[::]:4433", "--json"]);
     let mut serve = rig.server.namespace.spawn(serve.stdout(Stdio::piped())).unwrap();
     let line = BufReader::new(serve.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["listen"], "[::]:4433");
 
-    let mut client = Command::new(python);
+    let mut client = Command::new(tool("PYTHON"));
     client.args([
         "-c",
         include_str!("../../interop/aioquic_upload.py"),

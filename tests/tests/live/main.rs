@@ -1,10 +1,15 @@
 //! The real program in the real kernel, and real QUIC connections through it.
 
+mod access;
 mod bad_input;
 mod commands;
+mod hardware;
 mod headers;
 mod interop;
+mod kernels;
 mod listeners;
 mod malformed;
+mod operating;
 mod quic;
 mod quinn_traps;
+mod staying_up;

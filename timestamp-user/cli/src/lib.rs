@@ -3,7 +3,9 @@
 mod daemon;
 mod decode;
 mod demo;
+mod doctor;
 mod identity;
+mod manual;
 mod output;
 mod serve;
 mod status;
@@ -49,13 +51,24 @@ enum Command {
     /// Attach the XDP program and grant its stamps to local servers
     Daemon(daemon::Args),
     /// Show the daemon's interfaces, listeners and counters
-    Status,
+    Status(status::Args),
+    /// Show what an interface can do, how to fix it, and what quicstamp would gain; change nothing
+    Doctor(doctor::Args),
+    /// Remove what a crashed daemon left, and restore the NIC's settings
+    Detach(daemon::Places),
     /// Run the whole path in private network namespaces, and compare three sources of stamps
     Demo(demo::Args),
     /// Run a QUIC server that reports receive timestamps and discards what it is sent
     Serve(serve::Args),
     /// Explain QUIC frames, with their receive timestamps
     Decode(decode::Args),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page
+    Man,
     #[command(hide = true)]
     DemoServer(demo::server::Args),
 }
@@ -90,7 +103,11 @@ pub fn main() -> ExitCode {
 fn run(command: Command, global: &Global) -> Result<()> {
     match command {
         Command::Daemon(args) => daemon::run(args, global),
-        Command::Status => status::run(global),
+        Command::Status(args) => status::run(&args, global),
+        Command::Doctor(args) => doctor::run(&args, global),
+        Command::Detach(places) => daemon::detach(places, global),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man => manual::man(),
         Command::Demo(args) => demo::run(&args, global),
         Command::Serve(args) => serve::run(&args, global),
         Command::Decode(args) => decode::run(&args, global),

@@ -1,14 +1,44 @@
 //! `quicstamp status`
 
+use std::io::{self, IsTerminal};
+use std::thread;
+use std::time::Duration;
+
 use anyhow::Result;
-use quicstamp_daemon::status::{Interface, Listener, Status};
+use quicstamp_daemon::status::{Clock, Interface, Listener, Source, Status};
+use serde_json::json;
 
 use crate::Global;
 use crate::output::{self, plain, table};
 
-pub(crate) fn run(global: &Global) -> Result<()> {
-    let status = Status::query(&global.socket())?;
-    Ok(output::print(global.json, &status, render(&status))?)
+const HOME_AND_CLEAR: &str = "\x1b[H\x1b[J";
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Show it again every second, also while the daemon is away; with --json, one value a line
+    #[arg(long, short)]
+    watch: bool,
+}
+
+pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
+    if !args.watch {
+        let status = Status::query(&global.socket())?;
+        return Ok(output::print(global.json, &status, render(&status))?);
+    }
+    let start = if io::stdout().is_terminal() { HOME_AND_CLEAR } else { "\n" };
+    loop {
+        match Status::query(&global.socket()).map_err(|error| error.to_string()) {
+            Ok(status) => {
+                output::print(global.json, &status, format!("{start}{}", render(&status)))?
+            }
+            Err(error) => output::print(
+                global.json,
+                &json!({ "error": error }),
+                format!("{start}{}\n", plain(&error)),
+            )?,
+        }
+        thread::sleep(Duration::from_secs(1));
+    }
 }
 
 fn render(status: &Status) -> String {
@@ -18,11 +48,21 @@ fn render(status: &Status) -> String {
         .map_or("unpinned".into(), |path| format!("pinned at {}", path.display()));
     let mut text = format!("quicstamp {}, {}\n\n", plain(&status.version), plain(&pins));
 
-    let heading =
-        ["INTERFACE", "MODE", "STATE", "STAMPED", "SHARED RING", "DUPLICATE", "UNPARSEABLE"];
+    let heading = [
+        "INTERFACE",
+        "MODE",
+        "STATE",
+        "CLOCK",
+        "STAMPED",
+        "SHARED RING",
+        "DUPLICATE",
+        "UNPARSEABLE",
+    ];
     text += &table(heading, status.interfaces.iter().map(interface_row));
-    for error in status.interfaces.iter().filter_map(|interface| interface.error.as_ref()) {
-        text += &format!("! {}\n", plain(error));
+    for Interface { name, error, clock, .. } in &status.interfaces {
+        let kernel_time =
+            clock.reason.as_ref().map(|reason| format!("{name} has kernel time: {reason}"));
+        text.extend(error.clone().or(kernel_time).map(|remark| plain(&remark) + "\n"));
     }
 
     text.push('\n');
@@ -33,8 +73,8 @@ fn render(status: &Status) -> String {
     text + &table(heading, status.listeners.iter().map(listener_row))
 }
 
-fn interface_row(interface: &Interface) -> [String; 7] {
-    let Interface { name, mode, counters, .. } = interface;
+fn interface_row(interface: &Interface) -> [String; 8] {
+    let Interface { name, mode, clock, counters, .. } = interface;
     let state = match (interface.program_id, interface.up) {
         (None, _) => "not attached",
         (Some(_), false) => "attached, down",
@@ -44,11 +84,20 @@ fn interface_row(interface: &Interface) -> [String; 7] {
         name.clone(),
         mode.to_string(),
         state.into(),
+        describe(clock),
         counters.stamped.to_string(),
         counters.shared_ring.to_string(),
         counters.duplicate.to_string(),
         counters.unparseable.to_string(),
     ]
+}
+
+fn describe(clock: &Clock) -> String {
+    match (clock.source, clock.error_ns) {
+        (Source::Hardware, Some(error)) => format!("hardware, within {error} ns"),
+        (Source::Hardware, None) => "hardware".into(),
+        (Source::Kernel, _) => "kernel".into(),
+    }
 }
 
 fn listener_row(listener: &Listener) -> [String; 7] {

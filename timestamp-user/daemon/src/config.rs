@@ -1,18 +1,34 @@
 use std::fmt;
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
 use quicstamp_client::control::DEFAULT_SOCKET;
-use serde::{Deserialize, Serialize};
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::Error;
+
+/// No configuration is anywhere near this long.
+const MAX_FILE_LEN: u64 = 1 << 20;
 
 /// The daemon's settings.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 #[non_exhaustive]
 pub struct Config {
+    /// The version of the file's format.
+    #[serde(deserialize_with = "version")]
+    version: (),
     /// The interfaces to stamp on.
     pub interfaces: Vec<String>,
     /// Where the program runs.
     pub mode: Mode,
+    /// Whose time packets get.
+    pub clock: Clock,
+    /// Where to serve Prometheus metrics, if anywhere.
+    pub metrics: Option<SocketAddr>,
     /// The control socket.
     pub socket: PathBuf,
     /// Whether links and rings are pinned, so that they outlive the daemon.
@@ -26,7 +42,10 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            version: (),
             interfaces: Vec::new(),
+            clock: Clock::Auto,
+            metrics: None,
             mode: Mode::Native,
             socket: DEFAULT_SOCKET.into(),
             pin: true,
@@ -34,6 +53,60 @@ impl Default for Config {
             limits: Limits::default(),
         }
     }
+}
+
+impl Config {
+    /// Reads a TOML file. What it leaves out has its default.
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let mut bytes = Vec::new();
+        let read =
+            File::open(path).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
+        let config = read.map_err(|error| error.to_string()).and_then(|_| Self::parse(&bytes));
+        config.map_err(|problem| Error::Config { path: path.into(), problem })
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self, String> {
+        if bytes.len() as u64 > MAX_FILE_LEN {
+            return Err("the file is over 1 MiB; name the daemon's TOML file".into());
+        }
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+        let line = |offset| bytes.iter().take(offset).filter(|&&byte| byte == b'\n').count() + 1;
+        // UTF-16 without a byte-order mark is valid UTF-8, but full of zeros.
+        let text = str::from_utf8(bytes)
+            .map_err(|error| error.valid_up_to())
+            .and_then(|text| text.find('\0').map_or(Ok(text), Err));
+        let text = text.map_err(|offset| {
+            format!("line {}: this is not UTF-8; save the file as UTF-8", line(offset))
+        })?;
+        toml::from_str(text).map_err(|error| {
+            format!(
+                "line {}: {}",
+                line(error.span().map_or(0, |span| span.start)),
+                error.message().trim_end()
+            )
+        })
+    }
+}
+
+fn version<'de, D: Deserializer<'de>>(input: D) -> Result<(), D::Error> {
+    match u32::deserialize(input)? {
+        1 => Ok(()),
+        other => Err(D::Error::custom(format!(
+            "this release reads version 1, not {other}; upgrade quicstamp"
+        ))),
+    }
+}
+
+/// Whose time packets get.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Clock {
+    /// The NIC's where it has one, and the kernel's elsewhere.
+    Auto,
+    /// As `Auto`, but an interface without hardware time is an error.
+    Hardware,
+    /// The kernel's. The NIC's settings stay untouched.
+    Kernel,
 }
 
 /// Where the program runs.
@@ -89,6 +162,54 @@ impl Default for Limits {
             idle_connections_per_user: 64,
             idle_timeout_ms: 2000,
             message_bytes: 4096,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_packaged_file_shows_the_defaults() {
+        let packaged = include_str!("../../../packaging/quicstamp.toml");
+        assert_eq!(Config::parse(packaged.as_bytes()), Ok(Config::default()));
+        let is_setting = |line: &&str| {
+            !line.starts_with("# ") && !line.contains("eth0") && !line.contains("9464")
+        };
+        let uncommented: Vec<_> =
+            packaged.lines().filter(is_setting).map(|line| line.trim_start_matches('#')).collect();
+        assert!(uncommented.iter().filter(|line| line.contains(" = ")).count() > 12);
+        assert_eq!(Config::parse(uncommented.join("\n").as_bytes()), Ok(Config::default()));
+    }
+
+    #[test]
+    fn a_byte_order_mark_and_crlf_are_fine() {
+        let config = Config::parse(
+            "\u{feff}interfaces = ['a']\r\n[limits]\r\nmemory-mib = 5\r\n".as_bytes(),
+        )
+        .unwrap();
+        assert_eq!((config.interfaces, config.limits.memory_mib), (vec!["a".to_owned()], 5));
+    }
+
+    #[test]
+    fn a_mistake_names_its_line() {
+        for (text, expected) in [
+            (
+                &b"\xef\xbb\xbf\r\n\r\ninterface = []"[..],
+                "line 3: unknown field `interface`, expected one of",
+            ),
+            (b"[limits]\nlisteners = 1\nmemory_mib = 1", "line 3: unknown field `memory_mib`"),
+            (b"\nclock = 'ptp'", "line 2: unknown variant `ptp`"),
+            (b"\nmetrics = 'localhost'", "line 2: invalid socket address"),
+            (b"[limits]\nlisteners = -1", "line 2: invalid value"),
+            (b"pin = true\npin = false", "line 2: duplicate key"),
+            (b"version = 2", "line 1: this release reads version 1"),
+            (b"\n# caf\xe9", "line 2: this is not UTF-8"),
+            (b"p\0i\0n\0", "line 1: this is not UTF-8"),
+        ] {
+            let error = Config::parse(text).unwrap_err();
+            assert!(error.starts_with(expected), "{error}");
         }
     }
 }

@@ -3,18 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use crate::control::{self, ControlSocket};
-use crate::interfaces::Interfaces;
+use crate::hardware::{self, Probe};
+use crate::interfaces::{self, Attacher, Interfaces};
 use crate::listeners::Listeners;
 use crate::listeners::live::Closures;
 use crate::netlink::Netlink;
-use crate::pins::Pins;
+use crate::pins::{Kind, Pins};
 use crate::program::Loader;
 use crate::status::Status;
-use crate::{Config, Error, sys};
+use crate::{Config, Error, metrics, sys};
 
 /// How often grants are checked, for what the kernel sends no notice of: a socket that gives up
 /// its port by disconnecting.
@@ -36,6 +38,7 @@ pub enum Stop {
 pub struct Daemon {
     config: Config,
     socket: ControlSocket,
+    metrics: Option<TcpListener>,
     netlink: Netlink,
     closures: Closures,
     state: State,
@@ -52,6 +55,11 @@ pub(crate) struct State {
 impl Daemon {
     /// Attaches to the interfaces. If it fails, the host is as it was.
     pub async fn start(config: Config) -> Result<Self, Error> {
+        Self::start_on(config, Arc::new(hardware::probe)).await
+    }
+
+    /// Like [`start`](Self::start), with `probe` to find the NICs' clocks.
+    pub async fn start_on(config: Config, probe: Probe) -> Result<Self, Error> {
         let netlink = Netlink::open()?;
         let devices = netlink.devices().await?;
         Interfaces::resolve(&config, &devices)?;
@@ -59,6 +67,7 @@ impl Daemon {
         sys::raise_descriptor_limit();
         ControlSocket::check(&config.socket)?;
 
+        let metrics = config.metrics.map(metrics::bind).transpose()?;
         let pins =
             Arc::new(if config.pin { Pins::open(&config.pin_dir)? } else { Pins::default() });
         let closures = Closures::subscribe().map_err(Error::system("follow UDP sockets"))?;
@@ -67,7 +76,12 @@ impl Daemon {
         // The adopted rings are in place before the new program is, so no packet misses its stamp.
         let listeners =
             Listeners::new(maps, config.limits, pins.clone(), netlink.addresses().await?)?;
-        let interfaces = Interfaces::attach(&config, loader, pins.clone(), devices)?;
+        let attacher =
+            Attacher { loader, pins: pins.clone(), mode: config.mode, clock: config.clock, probe };
+        let interfaces = Interfaces::attach(&config, attacher, devices)?;
+        if let Some(why) = pins.why_unpinned() {
+            log::warn!("running unpinned, so stamping ends with this process: {why}");
+        }
         log::info!("listening at {}", config.socket.display());
 
         let state = State {
@@ -75,7 +89,7 @@ impl Daemon {
             interfaces: Blocking::new(interfaces),
             pins,
         };
-        Ok(Self { config, socket, netlink, closures, state })
+        Ok(Self { config, socket, metrics, netlink, closures, state })
     }
 
     /// Serves until `stop` is ready.
@@ -84,6 +98,7 @@ impl Daemon {
         let stop = tokio::select! {
             stop = stop => stop,
             never = control::serve(&self.socket, state, self.config.limits) => never,
+            never = metrics::serve(self.metrics.as_ref(), state) => never,
             never = follow_network(&mut self.netlink, state) => never,
             never = follow_sockets(&self.closures, state) => never,
         };
@@ -95,6 +110,26 @@ impl Daemon {
         state.listeners.with(Listeners::free_all).await;
         log::info!("detached");
     }
+}
+
+/// Removes what a daemon with `config` left when it died, and returns the names of the interfaces
+/// that had its program.
+pub async fn detach(config: &Config, probe: Probe) -> Result<Vec<String>, Error> {
+    sys::check_capabilities()?;
+    let mut detached = Vec::new();
+    if let Some(pins) = Pins::existing(&config.pin_dir)? {
+        let devices = Netlink::open()?.devices().await?;
+        for (index, link) in pins.list(Kind::Link) {
+            detached.extend(interfaces::remove_leftover(&pins, &probe, &devices, index, &link));
+        }
+        for kind in [Kind::Rings, Kind::Nic] {
+            pins.list(kind).into_iter().for_each(|(number, _)| pins.remove(kind, number));
+        }
+    } else if Status::query(&config.socket).is_ok() {
+        return Err(Error::StillRunning(config.socket.clone()));
+    }
+    ControlSocket::remove_if_stale(&config.socket);
+    Ok(detached)
 }
 
 async fn follow_network(netlink: &mut Netlink, state: &State) -> ! {

@@ -1,6 +1,7 @@
 use std::error::Error as StdError;
 use std::fmt::Write;
 use std::io;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 /// Why the daemon cannot start, or cannot stamp on an interface.
@@ -40,8 +41,18 @@ pub enum Error {
     Refused { interface: String, mtu: u32, cause: io::Error },
     #[error("the kernel refused the program, which needs Linux 5.18 or later: {0}")]
     Verifier(String),
+    #[error(
+        "{interface} cannot give hardware time: {reason}; use `--clock auto` or `--clock kernel`"
+    )]
+    NoHardwareTime { interface: String, reason: String },
+    #[error("{}: {problem}", .path.display())]
+    Config { path: PathBuf, problem: String },
+    #[error("cannot serve metrics on {address}: {cause}; choose another address")]
+    Metrics { address: SocketAddr, cause: io::Error },
     #[error("a daemon already listens at {}; stop it, or choose another --socket", .0.display())]
     SocketInUse(PathBuf),
+    #[error("a daemon is running at {}; stop it instead, which detaches", .0.display())]
+    StillRunning(PathBuf),
     #[error("{} exists and is no socket; remove it, or choose another --socket", .0.display())]
     NotASocket(PathBuf),
     #[error("cannot listen at {}: {cause}; choose another --socket", .path.display())]

@@ -4,19 +4,16 @@ mod attachment;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 
 use self::attachment::Attachment;
+pub(crate) use self::attachment::{Attacher, check, remove_leftover};
 use crate::netlink::{Device, Devices};
-use crate::pins::{Kind, Pins};
-use crate::program::Loader;
-use crate::{Config, Error, Mode, status};
+use crate::pins::Kind;
+use crate::{Config, Error, status};
 
 pub(crate) struct Interfaces {
     names: Vec<String>,
-    mode: Mode,
-    loader: Loader,
-    pins: Arc<Pins>,
+    attacher: Attacher,
     devices: Devices,
     /// The devices that have had a configured name. They are followed through a rename.
     followed: BTreeSet<u32>,
@@ -47,35 +44,32 @@ impl Interfaces {
     /// Attaches to every interface, or fails and leaves no new attachment behind.
     pub(crate) fn attach(
         config: &Config,
-        loader: Loader,
-        pins: Arc<Pins>,
+        attacher: Attacher,
         devices: Devices,
     ) -> Result<Self, Error> {
-        let mut left_behind: BTreeMap<u32, OwnedFd> = pins.list(Kind::Link).into_iter().collect();
+        let mut left_behind: BTreeMap<u32, OwnedFd> =
+            attacher.pins.list(Kind::Link).into_iter().collect();
         let mut attachments = BTreeMap::new();
         for device in Self::resolve(config, &devices)? {
             let pinned = left_behind.remove(&device.index);
-            let attachment =
-                Attachment::new(&loader, &pins, &devices, device, config.mode, pinned)?;
+            let attachment = attacher.attach(&devices, device, pinned)?;
             attachments.insert(device.index, attachment);
         }
         for (index, link) in left_behind {
-            attachment::detach(&pins, index, &link);
+            remove_leftover(&attacher.pins, &attacher.probe, &devices, index, &link);
         }
-        attachments.values().for_each(|attachment| attachment.pin(&pins));
+        attachments.values().for_each(|attachment| attachment.pin(&attacher.pins));
 
         let followed =
             config.interfaces.iter().filter_map(|name| Some(devices.named(name).ok()?.index));
         Ok(Self {
             names: config.interfaces.clone(),
-            mode: config.mode,
             followed: followed.collect(),
             attachments: attachments
                 .into_iter()
                 .map(|(index, attachment)| (index, Ok(attachment)))
                 .collect(),
-            loader,
-            pins,
+            attacher,
             devices,
         })
     }
@@ -91,21 +85,22 @@ impl Interfaces {
         let mut before = std::mem::take(&mut self.attachments);
         for (&index, &device) in &wanted {
             let last_error = match before.remove(&index) {
-                Some(Ok(attachment)) if device.runs(self.mode, attachment.program_id()) => {
+                Some(Ok(attachment))
+                    if device.runs(self.attacher.mode, attachment.program_id()) =>
+                {
                     self.attachments.insert(index, Ok(attachment));
                     continue;
                 }
                 Some(Ok(lost)) => {
-                    lost.detach(&self.pins);
+                    lost.detach(&self.attacher.pins);
                     None
                 }
                 Some(Err(error)) => Some(error.to_string()),
                 None => None,
             };
-            let attachment =
-                Attachment::new(&self.loader, &self.pins, &devices, device, self.mode, None);
+            let attachment = self.attacher.attach(&devices, device, None);
             match &attachment {
-                Ok(attachment) => attachment.pin(&self.pins),
+                Ok(attachment) => attachment.pin(&self.attacher.pins),
                 Err(error) if last_error != Some(error.to_string()) => log::warn!("{error}"),
                 Err(_) => {}
             }
@@ -116,21 +111,22 @@ impl Interfaces {
                 "leaving {}, which is gone or no longer a member",
                 self.devices.0[&index].name
             );
-            attachment.into_iter().for_each(|attachment| attachment.detach(&self.pins));
+            attachment.into_iter().for_each(|attachment| attachment.detach(&self.attacher.pins));
         }
         self.devices = devices;
     }
 
     pub(crate) fn detach(&mut self) {
         for attachment in std::mem::take(&mut self.attachments).into_values().flatten() {
-            attachment.detach(&self.pins);
+            attachment.detach(&self.attacher.pins);
         }
     }
 
     pub(crate) fn status(&self) -> Vec<status::Interface> {
         let entry = |name: &str, up, attachment: Result<&Attachment, &Error>| status::Interface {
             name: name.to_owned(),
-            mode: self.mode,
+            mode: self.attacher.mode,
+            clock: attachment.map(Attachment::clock).unwrap_or_default(),
             up,
             program_id: attachment.ok().map(Attachment::program_id),
             error: attachment.err().map(Error::to_string),

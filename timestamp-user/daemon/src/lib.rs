@@ -6,16 +6,19 @@
 mod config;
 mod control;
 mod daemon;
+pub mod doctor;
 mod error;
+pub mod hardware;
 mod interfaces;
 mod listeners;
+mod metrics;
 mod netlink;
 mod pins;
 mod program;
 pub mod status;
 mod sys;
 
-pub use config::{Config, Limits, Mode};
-pub use daemon::{Daemon, Stop};
+pub use config::{Clock, Config, Limits, Mode};
+pub use daemon::{Daemon, Stop, detach};
 pub use error::Error;
 pub use sys::ethtool;

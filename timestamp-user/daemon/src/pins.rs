@@ -1,6 +1,6 @@
 //! Keeps links and rings on a BPF file system, so that stamping outlives the daemon.
 //!
-//! A link holds its program, and that the maps which lead to the rings. So nothing else needs a
+//! A link holds its program, and that the maps which lead to the rings. So those need no
 //! pin, and a new daemon is free to bring a different program with different maps.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -19,6 +19,8 @@ pub(crate) enum Kind {
     Link,
     /// By the listener's number. The rings carry their own version.
     Rings,
+    /// By the index of the interface: the setting to restore, with its own version.
+    Nic,
 }
 
 impl Kind {
@@ -26,13 +28,18 @@ impl Kind {
         match self {
             Self::Link => "link-",
             Self::Rings => "rings-",
+            Self::Nic => "nic-",
         }
     }
 }
 
 /// A directory of pins that this process has to itself, or none, in which case nothing is pinned.
 #[derive(Debug, Default)]
-pub(crate) struct Pins(Option<Directory>);
+pub(crate) struct Pins {
+    directory: Option<Directory>,
+    /// Why there is none although one was asked for.
+    why_unpinned: Option<String>,
+}
 
 #[derive(Debug)]
 struct Directory {
@@ -43,22 +50,71 @@ struct Directory {
 }
 
 impl Pins {
-    /// Opens or makes the directory. If it cannot hold pins, this warns and pins nothing.
+    /// Opens or makes the directory. If it cannot hold pins, nothing is pinned.
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
-        match Self::try_open(path) {
+        match Directory::open(path) {
+            Ok(directory) => Ok(Self { directory: Some(directory), why_unpinned: None }),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 Err(Error::PinsInUse(path.into()))
             }
-            Err(error) => {
-                let path = path.display();
-                log::warn!("running unpinned, so stamping ends with this process: {path}: {error}");
-                Ok(Self(None))
-            }
-            Ok(pins) => Ok(pins),
+            Err(error) => Ok(Self {
+                directory: None,
+                why_unpinned: Some(format!("{}: {error}", path.display())),
+            }),
         }
     }
 
-    pub(crate) fn try_open(path: &Path) -> io::Result<Self> {
+    /// Opens the directory if it exists and can hold pins.
+    pub(crate) fn existing(path: &Path) -> Result<Option<Self>, Error> {
+        let exists = path.try_exists().map_err(Error::system("look for pins"))?;
+        Ok(exists.then(|| Self::open(path)).transpose()?.filter(|pins| pins.directory.is_some()))
+    }
+
+    pub(crate) fn why_unpinned(&self) -> Option<&str> {
+        self.why_unpinned.as_deref()
+    }
+
+    pub(crate) fn directory(&self) -> Option<&Path> {
+        self.directory.as_ref().map(|directory| directory.path.as_path())
+    }
+
+    fn path(&self, kind: Kind, number: u32) -> Option<PathBuf> {
+        Some(self.directory()?.join(format!("{}{number}", kind.prefix())))
+    }
+
+    /// What an earlier daemon left.
+    pub(crate) fn list(&self, kind: Kind) -> Vec<(u32, OwnedFd)> {
+        let numbers = self.directory().into_iter().flat_map(|path| numbers(path, kind));
+        numbers.filter_map(|number| Some((number, self.get(kind, number)?))).collect()
+    }
+
+    pub(crate) fn get(&self, kind: Kind, number: u32) -> Option<OwnedFd> {
+        bpf::open_pin(&self.path(kind, number)?).ok()
+    }
+
+    /// Pins `object`, unless it was adopted from that pin, and tells whether it is pinned now.
+    pub(crate) fn add(&self, kind: Kind, number: u32, object: BorrowedFd<'_>) -> bool {
+        let Some(path) = self.path(kind, number) else {
+            return false;
+        };
+        let warn = |error: &io::Error| {
+            log::warn!("cannot pin {}, so it ends with this process: {error}", path.display())
+        };
+        path.exists() || bpf::pin(object, &path).inspect_err(warn).is_ok()
+    }
+
+    pub(crate) fn remove(&self, kind: Kind, number: u32) {
+        if let Some(path) = self.path(kind, number)
+            && let Err(error) = fs::remove_file(&path)
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            log::warn!("cannot remove {}: {error}", path.display());
+        }
+    }
+}
+
+impl Directory {
+    fn open(path: &Path) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
         let existing = path.ancestors().find(|ancestor| ancestor.exists()).unwrap_or(&path);
         if rustix::fs::statfs(existing)?.f_type as u32 != libc::BPF_FS_MAGIC as u32 {
@@ -74,41 +130,7 @@ impl Pins {
             TryLockError::Error(error) => error,
         })?;
         let ours = is_new || numbers(&path, Kind::Link).next().is_some();
-        Ok(Self(Some(Directory { path, ours, _lock: lock })))
-    }
-
-    pub(crate) fn directory(&self) -> Option<&Path> {
-        self.0.as_ref().map(|directory| directory.path.as_path())
-    }
-
-    fn path(&self, kind: Kind, number: u32) -> Option<PathBuf> {
-        Some(self.directory()?.join(format!("{}{number}", kind.prefix())))
-    }
-
-    /// What an earlier daemon left.
-    pub(crate) fn list(&self, kind: Kind) -> Vec<(u32, OwnedFd)> {
-        let numbers = self.directory().into_iter().flat_map(|path| numbers(path, kind));
-        numbers
-            .filter_map(|number| Some((number, bpf::open_pin(&self.path(kind, number)?).ok()?)))
-            .collect()
-    }
-
-    /// Pins `object`, unless it is the one that is pinned already.
-    pub(crate) fn add(&self, kind: Kind, number: u32, object: BorrowedFd<'_>) {
-        if let Some(path) = self.path(kind, number).filter(|path| !path.exists())
-            && let Err(error) = bpf::pin(object, &path)
-        {
-            log::warn!("cannot pin {}, so it ends with this process: {error}", path.display());
-        }
-    }
-
-    pub(crate) fn remove(&self, kind: Kind, number: u32) {
-        if let Some(path) = self.path(kind, number)
-            && let Err(error) = fs::remove_file(&path)
-            && error.kind() != io::ErrorKind::NotFound
-        {
-            log::warn!("cannot remove {}: {error}", path.display());
-        }
+        Ok(Self { path, ours, _lock: lock })
     }
 }
 

@@ -5,17 +5,25 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use aya::Ebpf;
-use aya::maps::{Map, MapData, PerCpuArray};
+use aya::maps::{Array, Map, MapData, PerCpuArray};
 use aya_log::EbpfLogger;
 use aya_obj::Object;
+use aya_obj::generated::bpf_insn;
+use quicstamp_common::clock::{MappingWords, NO_HARDWARE, PLACEHOLDER_HELPER};
 use quicstamp_common::maps::{Counter, Counters};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use crate::hardware::Nic;
 use crate::sys::bpf;
 use crate::{Error, status};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
+
+/// `BPF_JMP | BPF_CALL`
+const CALL: u8 = 0x85;
+/// `BPF_ALU64 | BPF_MOV | BPF_K`. A call's destination register is 0 already.
+const SET_R0: u8 = 0xb7;
 
 /// The maps that lead from a packet to its listener's rings.
 pub(crate) struct SharedMaps {
@@ -65,14 +73,22 @@ impl Loader {
         }
     }
 
-    /// Loads the program with counters of its own.
-    pub(crate) fn load(&self) -> Result<Program, Error> {
+    /// Loads the program with counters of its own. With `hardware`, it is bound to the device with
+    /// that index, and must never be attached in generic mode: older kernels can panic.
+    pub(crate) fn load(
+        &self,
+        hardware: Option<(u32, &dyn Nic)>,
+    ) -> Result<(Program, ClockMaps), Error> {
         let mut object = Object::parse(OBJECT).map_err(Error::system("parse the XDP object"))?;
         let definitions = std::mem::take(&mut object.maps);
         let counters = private_map(&definitions, "COUNTERS")?;
+        let (mapping, lags) =
+            (private_map(&definitions, "CLOCK")?, private_map(&definitions, "LAGS")?);
 
         let descriptor = |name: &str| match name {
             "COUNTERS" => Some(counters.fd().as_fd().as_raw_fd()),
+            "CLOCK" => Some(mapping.fd().as_fd().as_raw_fd()),
+            "LAGS" => Some(lags.fd().as_fd().as_raw_fd()),
             _ => self.maps.get(name).map(OwnedFd::as_raw_fd),
         };
         let maps = definitions
@@ -83,15 +99,37 @@ impl Loader {
         object.relocate_calls(&text).map_err(Error::system("link the program"))?;
 
         let entry = object.programs.get(bpf::PROGRAM_NAME).ok_or_else(damaged)?;
-        let function = object.functions.get(&entry.function_key()).ok_or_else(damaged)?;
-        Ok(Program {
-            descriptor: bpf::load_program(&function.instructions, &object.license)
-                .map_err(Error::Verifier)?,
-            counters: Map::PerCpuArray(counters)
-                .try_into()
-                .map_err(Error::system("open the counters"))?,
-        })
+        let mut instructions =
+            object.functions.remove(&entry.function_key()).ok_or_else(damaged)?.instructions;
+        let is_placeholder = |step: &bpf_insn| {
+            step.code == CALL && step.src_reg() == 0 && step.imm == PLACEHOLDER_HELPER
+        };
+        let calls: Vec<_> =
+            (0..instructions.len()).filter(|&index| is_placeholder(&instructions[index])).collect();
+        for call in calls {
+            match hardware {
+                Some((_, nic)) => nic.link(&mut instructions, call),
+                None => (instructions[call].code, instructions[call].imm) = (SET_R0, NO_HARDWARE),
+            }
+        }
+
+        let device = hardware.map(|(index, _)| index);
+        let descriptor =
+            bpf::load_program(&instructions, &object.license, device).map_err(Error::Verifier)?;
+        let failed = || Error::system("open a BPF map");
+        let program = Program {
+            descriptor,
+            counters: Map::PerCpuArray(counters).try_into().map_err(failed())?,
+        };
+        let mapping = Map::Array(mapping).try_into().map_err(failed())?;
+        Ok((program, ClockMaps { mapping, lags: Map::Array(lags).try_into().map_err(failed())? }))
     }
+}
+
+/// What a program and the follower of its NIC's clock tell each other.
+pub(crate) struct ClockMaps {
+    pub(crate) mapping: Array<MapData, MappingWords>,
+    pub(crate) lags: Array<MapData, [u64; 2]>,
 }
 
 /// A map for one program alone. It goes without the object's BTF, which only aya's loader has loaded.

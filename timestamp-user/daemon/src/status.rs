@@ -52,8 +52,37 @@ pub struct Interface {
     pub program_id: Option<u32>,
     /// Why the program is not attached.
     pub error: Option<String>,
+    /// Whose time the packets get.
+    pub clock: Clock,
     /// What the program has counted since this daemon attached it.
     pub counters: Counters,
+}
+
+/// The time on one interface.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Clock {
+    /// What most of the latest packets got.
+    pub source: Source,
+    /// Why that is not hardware time.
+    pub reason: Option<String>,
+    /// How far the mapping of the NIC's clock may be off.
+    pub error_ns: Option<u64>,
+    /// How much faster the NIC's clock runs than the kernel's.
+    pub drift_ppm: Option<f64>,
+    /// How often the NIC's clock was seen to step.
+    pub steps: u64,
+}
+
+/// Whose time a packet gets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    /// The NIC's.
+    Hardware,
+    /// The kernel's, read in XDP.
+    #[default]
+    Kernel,
 }
 
 /// Counts of packets.

@@ -2,6 +2,10 @@
 
 pub(crate) mod bpf;
 pub mod ethtool;
+#[cfg(test)]
+mod headers;
+pub(crate) mod netdev;
+pub(crate) mod ptp;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::CapabilitySet;

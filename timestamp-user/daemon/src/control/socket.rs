@@ -51,6 +51,12 @@ impl ControlSocket {
         Self::listen(path).map_err(|cause| Error::Socket { path: path.into(), cause })
     }
 
+    pub(crate) fn remove_if_stale(path: &Path) {
+        if Self::check(path).is_ok() {
+            let _ = fs::remove_file(path);
+        }
+    }
+
     fn listen(path: &Path) -> io::Result<Self> {
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;

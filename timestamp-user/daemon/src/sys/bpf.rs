@@ -11,8 +11,8 @@ use aya_obj::generated::bpf_attach_type::BPF_XDP;
 use aya_obj::generated::bpf_cmd::*;
 use aya_obj::generated::bpf_prog_type::BPF_PROG_TYPE_XDP;
 use aya_obj::generated::{
-    BPF_F_XDP_HAS_FRAGS, XDP_FLAGS_DRV_MODE, XDP_FLAGS_SKB_MODE, bpf_attr, bpf_cmd, bpf_insn,
-    bpf_link_info, bpf_link_type,
+    BPF_F_XDP_DEV_BOUND_ONLY, BPF_F_XDP_HAS_FRAGS, XDP_FLAGS_DRV_MODE, XDP_FLAGS_SKB_MODE,
+    bpf_attr, bpf_cmd, bpf_insn, bpf_link_info, bpf_link_type,
 };
 
 use crate::Mode;
@@ -51,10 +51,12 @@ fn raw(descriptor: BorrowedFd<'_>) -> u32 {
     descriptor.as_raw_fd() as u32
 }
 
-/// Loads an XDP program. If that fails, the error is the end of the verifier's log.
+/// Loads an XDP program, bound to `device` if there is one. If that fails,
+/// the error is the end of the verifier's log.
 pub(crate) fn load_program(
     instructions: &[bpf_insn],
     license: &std::ffi::CStr,
+    device: Option<u32>,
 ) -> Result<OwnedFd, String> {
     let load = |log: &mut [u8]| {
         // SAFETY: the instructions, the licence and the log are borrowed for the call.
@@ -63,7 +65,9 @@ pub(crate) fn load_program(
                 let attr = &mut attr.__bindgen_anon_3;
                 attr.prog_type = BPF_PROG_TYPE_XDP as u32;
                 attr.expected_attach_type = BPF_XDP as u32;
-                attr.prog_flags = BPF_F_XDP_HAS_FRAGS;
+                attr.prog_flags =
+                    BPF_F_XDP_HAS_FRAGS | device.map_or(0, |_| BPF_F_XDP_DEV_BOUND_ONLY);
+                attr.prog_ifindex = device.unwrap_or(0);
                 (attr.insns, attr.insn_cnt) =
                     (instructions.as_ptr() as u64, instructions.len() as u32);
                 attr.license = license.as_ptr() as u64;

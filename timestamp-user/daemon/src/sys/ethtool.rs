@@ -1,9 +1,11 @@
 //! Device ioctls, in the calling thread's network namespace.
 
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::{io, mem, ptr};
 
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with};
+
+use crate::hardware::Stamping;
 
 /// A feature that a device can have on or off. The value is the ethtool command that reads it.
 #[derive(Clone, Copy, Debug)]
@@ -14,19 +16,81 @@ pub enum Offload {
     Gro = 0x2b,
 }
 
+pub(super) const ETHTOOL_GDRVINFO: u32 = 0x03;
+pub(super) const ETHTOOL_GET_TS_INFO: u32 = 0x41;
+
 /// `struct ethtool_value`
 #[repr(C)]
-struct Value {
-    command: u32,
-    data: u32,
+pub(super) struct Value {
+    pub(super) cmd: u32,
+    pub(super) data: u32,
+}
+
+/// `struct ethtool_drvinfo`
+#[repr(C)]
+pub(super) struct DriverInfo {
+    pub(super) cmd: u32,
+    pub(super) driver: [u8; 32],
+    rest: [u8; 160],
+}
+
+/// `struct ethtool_ts_info`
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Timestamping {
+    pub(super) cmd: u32,
+    pub(crate) so_timestamping: u32,
+    pub(crate) phc_index: i32,
+    tx: [u32; 4],
+    pub(crate) rx_filters: u32,
+    reserved: [u32; 3],
+}
+
+/// The present name of the device with `index`.
+pub(crate) fn name(index: u32) -> io::Result<String> {
+    Ok(netdevice::index_to_name(any_socket()?, index)?)
+}
+
+pub(crate) fn offload(device: &str, offload: Offload) -> io::Result<bool> {
+    let mut value = Value { cmd: offload as u32, data: 0 };
+    // SAFETY: the command takes an `ethtool_value`.
+    unsafe { ioctl(device, libc::SIOCETHTOOL, &mut value) }.map(|()| value.data != 0)
 }
 
 /// Turns an offload on or off.
 pub fn set_offload(device: &str, offload: Offload, on: bool) -> io::Result<()> {
     // The command that sets an offload follows the one that reads it.
-    let mut value = Value { command: offload as u32 + 1, data: on.into() };
+    let mut value = Value { cmd: offload as u32 + 1, data: on.into() };
     // SAFETY: the command takes an `ethtool_value`.
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut value) }
+}
+
+pub(crate) fn driver(device: &str) -> io::Result<String> {
+    let mut info = DriverInfo { cmd: ETHTOOL_GDRVINFO, driver: [0; _], rest: [0; _] };
+    // SAFETY: the command takes an `ethtool_drvinfo`.
+    unsafe { ioctl(device, libc::SIOCETHTOOL, &mut info) }?;
+    Ok(info.driver.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte)).collect())
+}
+
+pub(crate) fn timestamping(device: &str) -> io::Result<Timestamping> {
+    let mut info = Timestamping { cmd: ETHTOOL_GET_TS_INFO, ..Timestamping::default() };
+    // SAFETY: the command takes an `ethtool_ts_info`.
+    unsafe { ioctl(device, libc::SIOCETHTOOL, &mut info) }.map(|()| info)
+}
+
+pub(crate) fn stamping(device: &str) -> io::Result<Stamping> {
+    let mut stamping = Stamping::default();
+    // SAFETY: the request takes a `hwtstamp_config`.
+    unsafe { ioctl(device, libc::SIOCGHWTSTAMP, &mut stamping) }.map(|()| stamping)
+}
+
+pub(crate) fn set_stamping(device: &str, mut stamping: Stamping) -> io::Result<()> {
+    // SAFETY: the request takes a `hwtstamp_config`.
+    unsafe { ioctl(device, libc::SIOCSHWTSTAMP, &mut stamping) }
+}
+
+fn any_socket() -> io::Result<OwnedFd> {
+    Ok(socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?)
 }
 
 /// Runs a request whose `ifreq` points at `data`.
@@ -34,11 +98,7 @@ pub fn set_offload(device: &str, offload: Offload, on: bool) -> io::Result<()> {
 /// # Safety
 ///
 /// `T` must be what the request reads and writes.
-pub(super) unsafe fn ioctl<T>(
-    device: &str,
-    request: libc::c_ulong,
-    data: &mut T,
-) -> io::Result<()> {
+unsafe fn ioctl<T>(device: &str, request: libc::c_ulong, data: &mut T) -> io::Result<()> {
     if device.len() >= libc::IFNAMSIZ {
         return Err(io::Error::from_raw_os_error(libc::ENODEV));
     }
@@ -46,7 +106,7 @@ pub(super) unsafe fn ioctl<T>(
     let mut ifreq: libc::ifreq = unsafe { mem::zeroed() };
     ifreq.ifr_name.iter_mut().zip(device.bytes()).for_each(|(to, from)| *to = from as _);
     ifreq.ifr_ifru.ifru_data = ptr::from_mut(data).cast();
-    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    let socket = any_socket()?;
     // SAFETY: the name ends in a zero, and the caller vouches for `data`.
     match unsafe { libc::ioctl(socket.as_raw_fd(), request as _, &raw mut ifreq) } {
         0 => Ok(()),
