@@ -1,15 +1,16 @@
 //! Nobody gets stamps that are not theirs, or more than their share.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{BufRead, BufReader, IoSlice, Read, Write};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
-use quicstamp_client::Source;
-use quicstamp_client::control::{Connection, Registration, Reply, Request};
+use quicstamp_client::control::{self, Connection, Registration, Reply, Request};
+use quicstamp_client::{Error, Source};
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
 use quicstamp_tests::{NOBODY, PATIENCE, Rig, as_user, built, eventually};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
@@ -160,7 +161,9 @@ fn nor_can_whoever_closed_it_while_the_daemon_was_dead() {
 
 #[test]
 fn a_socket_on_another_device_or_of_another_user_gets_nothing() {
-    let rig = Rig::with_daemon();
+    let mut rig = Rig::without_daemon();
+    Rig::sh(&rig.server, "ip link add other type veth");
+    rig.start_daemon(&["--no-pin", "--interface", "other"]);
     let on_device = |device: &str| {
         let socket = rig
             .server
@@ -171,7 +174,12 @@ fn a_socket_on_another_device_or_of_another_user_gets_nothing() {
         socket.bind(&SocketAddr::from(([0, 0, 0, 0], PORT)).into()).unwrap();
         UdpSocket::from(socket)
     };
-    let (owner, other) = (on_device("veth0"), on_device("lo"));
+    let (owner, other) = (on_device("veth0"), on_device("other"));
+    assert!(
+        Grant::ask(&rig, NOBODY, on_device("lo"), RINGS)
+            .unwrap_err()
+            .contains("the program is not on")
+    );
     let spy = Grant::ask(&rig, NOBODY, &other, RINGS).unwrap();
     assert!(!spy.sees(&rig, &owner));
     drop(spy);
@@ -298,6 +306,46 @@ fn stray_descriptors_are_closed() {
 }
 
 #[test]
+fn a_descriptor_that_lingers_when_it_is_closed_holds_up_nobody() {
+    let rig = limited("idle-connections-per-user = 1");
+    let tcp = rig.server.namespace.enter(|| Ok(TcpListener::bind("127.0.0.1:0")?)).unwrap();
+    let address = tcp.local_addr().unwrap();
+    // The first connection is read, and the second is refused unread.
+    rig.signal_daemon(Signal::STOP);
+    let _streams = [(); 2].map(|()| {
+        let mut lingering =
+            rig.server.namespace.enter(|| Ok(TcpStream::connect(address)?)).unwrap();
+        lingering.set_nonblocking(true).unwrap();
+        while lingering.write(&[0; 1 << 16]).is_ok() {}
+        SockRef::from(&lingering).set_linger(Some(PATIENCE)).unwrap();
+        let stream = as_user(NOBODY, || UnixStream::connect(rig.socket()).unwrap());
+        control::send(&stream, b"{}\n", Some(lingering.as_fd())).unwrap();
+        stream
+    });
+    rig.signal_daemon(Signal::CONT);
+    for port in PORT..PORT + 5 {
+        assert!(Receiver::new(&rig, port).listener.daemon_error().is_none());
+    }
+}
+
+#[test]
+fn the_library_gives_its_socket_to_no_impostor() {
+    let rig = Rig::without_daemon();
+    fs::set_permissions(rig.path(""), Permissions::from_mode(0o1777)).unwrap();
+    let mut impostor = Command::new("setpriv");
+    let listen = "import socket, sys, time; s = socket.socket(socket.AF_UNIX); s.bind(sys.argv[1]); s.listen(); time.sleep(60)";
+    impostor
+        .args(["--reuid=65534", "--pdeathsig=keep", "/usr/bin/python3", "-c", listen])
+        .arg(rig.socket());
+    let _impostor = rig.server.namespace.spawn(&mut impostor).unwrap();
+    eventually("it listens", || UnixStream::connect(rig.socket()).is_ok());
+    assert!(matches!(
+        *Receiver::new(&rig, PORT).listener.daemon_error().unwrap(),
+        Error::Untrusted(_)
+    ));
+}
+
+#[test]
 fn the_daemon_runs_as_its_own_user_with_three_capabilities() {
     const USER: &str = "4242";
     const CAPABILITIES: &str = "-all,+bpf,+net_admin,+perfmon";
@@ -306,6 +354,9 @@ fn the_daemon_runs_as_its_own_user_with_three_capabilities() {
     Rig::run(&rig.server, Command::new("install").args([&built("quicstamp"), &binary])).unwrap();
     fs::create_dir(&pin_dir).unwrap();
     Rig::run(&rig.server, Command::new("chown").arg(USER).args([&rig.path(""), &pin_dir])).unwrap();
+
+    // Where anyone could listen, the library knows the daemon by its capabilities.
+    fs::set_permissions(rig.path(""), Permissions::from_mode(0o1777)).unwrap();
 
     let traffic = Traffic::start(&rig);
     for signal in [Signal::KILL, Signal::TERM] {

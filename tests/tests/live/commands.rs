@@ -60,7 +60,10 @@ fn the_demo_needs_no_other_tool() {
 fn an_interrupted_demo_leaves_nothing_behind() {
     let rig = Rig::without_daemon();
     let mut demo = rig.quicstamp(&["demo"]);
-    demo.env("TMPDIR", rig.path("")).current_dir(rig.path("")).stdout(Stdio::null());
+    demo.env("TMPDIR", rig.path(""))
+        .current_dir(rig.path(""))
+        .stdout(Stdio::null())
+        .stderr(Stdio::null());
     let mut demo = rig.client.namespace.spawn(&mut demo).unwrap();
     let proc = |pid: &str, file: &str| {
         fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default()

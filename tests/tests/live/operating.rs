@@ -1,7 +1,7 @@
 //! What ops use: the doctor, the config file, metrics, the manual and the package.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
@@ -112,21 +112,12 @@ fn metrics_are_off_until_asked_for_and_pass_promtool() {
     let receiver = Receiver::new(&rig, PORT);
     receiver.bounce(&sender(&rig), (rig.server.v4, PORT), &packet(1, 100));
 
-    let connect =
-        || rig.server.namespace.enter(|| Ok(TcpStream::connect("127.0.0.1:9464")?)).unwrap();
-    let get = |request: &str| {
-        let (mut stream, mut response) = (connect(), String::new());
-        stream.write_all(request.as_bytes()).unwrap();
-        stream.read_to_string(&mut response).unwrap();
-        response
-    };
-    let _silent = connect();
+    let _silent = http(&rig, "");
+    let status = |request| BufReader::new(http(&rig, request)).lines().next().unwrap().unwrap();
     assert!(
-        get("GET / HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 404")
-            && get("\x01\r\n\r\n").starts_with("HTTP/1.1 400")
+        status("GET / HTTP/1.1\r\n\r\n").contains("404") && status("\x01\r\n\r\n").contains("400")
     );
-    let response = get("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n");
-    let metrics = response.split_once("\r\n\r\n").unwrap().1;
+    let metrics = checked_metrics(&rig);
     for line in [
         r#"quicstamp_stamped_packets_total{interface="veth0",source="kernel"} 1"#,
         r#"quicstamp_shared_ring_packets_total{interface="a\"b\\c{d}"} 0"#,
@@ -135,10 +126,21 @@ fn metrics_are_off_until_asked_for_and_pass_promtool() {
     ] {
         assert!(metrics.lines().any(|found| found == line), "{line} is not in {metrics}");
     }
-    promtool_accepts(&rig, metrics);
 }
 
-pub(crate) fn promtool_accepts(rig: &Rig, metrics: &str) {
+fn http(rig: &Rig, request: &str) -> TcpStream {
+    let mut stream =
+        rig.server.namespace.enter(|| Ok(TcpStream::connect("127.0.0.1:9464")?)).unwrap();
+    stream.write_all(request.as_bytes()).unwrap();
+    stream
+}
+
+/// The daemon's metrics, which promtool has found no fault with.
+pub(crate) fn checked_metrics(rig: &Rig) -> String {
+    let response =
+        std::io::read_to_string(http(rig, "GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n"))
+            .unwrap();
+    let metrics = response.split_once("\r\n\r\n").unwrap().1;
     fs::write(rig.path("metrics"), metrics).unwrap();
     let mut promtool = Command::new(tool("PROMTOOL"));
     assert!(
@@ -149,6 +151,7 @@ pub(crate) fn promtool_accepts(rig: &Rig, metrics: &str) {
             .unwrap()
             .success()
     );
+    metrics.into()
 }
 
 #[test]

@@ -90,6 +90,20 @@ async fn datagrams_of_the_safe_size_survive_a_full_reserve_and_migration() {
 }
 
 #[tokio::test]
+async fn the_safe_size_holds_from_zero_rtt_on() {
+    let rig = Rig::without_daemon();
+    let client = fixed_mtu(Setup::client(&rig))
+        .config(|config| config.reserve(Reserve::constant(100).unwrap()));
+    let first = Pair::with(&rig, client, Setup::server(&rig)).await;
+    first.download(10).await;
+    let (up, _) = first.client.dial((rig.server.v4, PORT)).into_0rtt().ok().unwrap();
+    let early = up.safe_datagram_size().unwrap();
+    up.send_datagram(vec![0; early].into()).unwrap();
+    assert_eq!(first.server.accept().await.unwrap().read_datagram().await.unwrap().len(), early);
+    assert!(early <= up.safe_datagram_size().unwrap());
+}
+
+#[tokio::test]
 async fn acks_alone_leave_no_reserve() {
     let rig = Rig::with_daemon();
     let pair = Pair::with(&rig, Setup::client(&rig), fixed_mtu(Setup::server(&rig))).await;

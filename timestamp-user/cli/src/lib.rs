@@ -15,6 +15,7 @@ pub mod testbed;
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
@@ -117,5 +118,9 @@ fn run(command: Command, global: &Global) -> Result<()> {
 
 /// Runs `work` on a runtime that stays on this thread, and so in its network namespace.
 fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A thread may be stuck on a descriptor that a client has sent.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
 }

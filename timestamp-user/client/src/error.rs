@@ -48,6 +48,9 @@ pub enum Error {
         /// What went wrong.
         cause: io::Error,
     },
+    /// Somebody listens who need not be the daemon.
+    #[error("an unprivileged process listens at {}, where anyone can; put the daemon's socket in a directory of its own", .0.display())]
+    Untrusted(PathBuf),
     /// The daemon said no, and why.
     #[error("the daemon refused: {0}")]
     Refused(String),

@@ -12,8 +12,13 @@ use arc_swap::ArcSwapOption;
 use crate::Error;
 use crate::control::{Connection, Registration, Reply, Request};
 use crate::mapping::Mapping;
+use crate::time::namespace_offset;
+use crate::trust::is_trusted;
 
 const RETRY: Duration = Duration::from_millis(250);
+
+/// After an answer that was no use, the wait doubles up to so many times.
+const MAX_DOUBLINGS: u32 = 5;
 
 #[derive(Debug)]
 pub(crate) struct Keeper {
@@ -31,6 +36,7 @@ struct State {
     stop: bool,
     connection: Option<Arc<Connection>>,
     error: Option<Arc<Error>>,
+    doublings: u32,
     /// Holds replaced rings, so that it never falls to a lookup to unmap them.
     retired: Option<Arc<Mapping>>,
 }
@@ -52,7 +58,9 @@ impl Keeper {
             if let Some(connection) = connection {
                 self.fail(connection.failure(wait_for_end(&connection)));
             }
-            let waited = self.stopping.wait_timeout_while(self.state(), RETRY, |state| !state.stop);
+            let state = self.state();
+            let wait = RETRY * (1 << state.doublings);
+            let waited = self.stopping.wait_timeout_while(state, wait, |state| !state.stop);
             let (mut state, _) = waited.unwrap_or_else(PoisonError::into_inner);
             if state.stop {
                 return;
@@ -86,6 +94,11 @@ impl Keeper {
 
     fn ask(&self) -> Result<Mapping, Error> {
         let connection = Arc::new(Connection::open(&self.path)?);
+        if !is_trusted(&connection.stream, &self.path) {
+            return Err(Error::Untrusted(self.path.clone()));
+        }
+        let time_offset =
+            namespace_offset().map_err(Error::system("read the time namespace from /proc"))?;
         {
             // From here on `stop` can interrupt a wait for the daemon.
             let mut state = self.state();
@@ -98,7 +111,7 @@ impl Keeper {
             .ask::<()>(Request::Register(self.registration), Some(self.socket.as_fd()))?
         {
             (Reply::Granted { layout, bytes }, Some(rings)) => {
-                Mapping::new(rings.as_fd(), layout, bytes)
+                Mapping::new(rings.as_fd(), layout, bytes, time_offset)
             }
             _ => Err(connection.unexpected()),
         }
@@ -109,6 +122,14 @@ impl Keeper {
         let is_news = state.error.as_ref().is_none_or(|last| last.to_string() != error.to_string());
         if is_news && !state.stop {
             log::warn!("{error}; socket timestamps stand in for missing XDP stamps");
+        }
+        let daemon_is_away =
+            matches!(error, Error::NoDaemon(_) | Error::StaleSocket(_) | Error::Control { .. });
+        state.doublings = if daemon_is_away { 0 } else { MAX_DOUBLINGS.min(state.doublings + 1) };
+        // Rings that a running daemon will not renew are dead, and count against this user's limit.
+        if matches!(error, Error::Refused(_)) && self.rings.load().is_some() && state.doublings > 1
+        {
+            state.retired = self.rings.swap(None);
         }
         state.connection = None;
         state.error = Some(Arc::new(error));

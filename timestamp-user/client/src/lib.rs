@@ -33,6 +33,7 @@ mod mapping;
 mod socket;
 mod stamp;
 mod time;
+mod trust;
 
 pub use error::Error;
 pub use handoff::Handoff;

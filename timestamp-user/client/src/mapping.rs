@@ -8,7 +8,6 @@ use quicstamp_common::quic::{Connection, Fingerprint};
 use quicstamp_common::ring::{Block, Header, Rings};
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use crate::time::namespace_offset;
 use crate::{Datagram, Error, Monotonic, Stamp};
 
 #[derive(Debug)]
@@ -23,7 +22,12 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    pub(crate) fn new(rings: BorrowedFd<'_>, layout: u32, bytes: u64) -> Result<Self, Error> {
+    pub(crate) fn new(
+        rings: BorrowedFd<'_>,
+        layout: u32,
+        bytes: u64,
+        time_offset: i64,
+    ) -> Result<Self, Error> {
         if layout != LAYOUT_VERSION {
             return Err(Error::Version {
                 what: "ring layout",
@@ -31,8 +35,6 @@ impl Mapping {
                 theirs: layout,
             });
         }
-        let time_offset =
-            namespace_offset().map_err(Error::system("read the time namespace from /proc"))?;
 
         let count = bytes as usize / size_of::<Block>();
         let len = count * size_of::<Block>();

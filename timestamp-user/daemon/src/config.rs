@@ -20,7 +20,7 @@ const MAX_FILE_LEN: u64 = 1 << 20;
 pub struct Config {
     /// The version of the file's format.
     #[serde(deserialize_with = "version")]
-    version: (),
+    version: u32,
     /// The interfaces to stamp on.
     pub interfaces: Vec<String>,
     /// Where the program runs.
@@ -42,7 +42,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            version: (),
+            version: 1,
             interfaces: Vec::new(),
             clock: Clock::Auto,
             metrics: None,
@@ -88,9 +88,9 @@ impl Config {
     }
 }
 
-fn version<'de, D: Deserializer<'de>>(input: D) -> Result<(), D::Error> {
+fn version<'de, D: Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
     match u32::deserialize(input)? {
-        1 => Ok(()),
+        1 => Ok(1),
         other => Err(D::Error::custom(format!(
             "this release reads version 1, not {other}; upgrade quicstamp"
         ))),

@@ -2,25 +2,25 @@
 
 mod idle;
 mod socket;
+mod stream;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quicstamp_client::control::{self, Envelope, Incoming, Reply, Request, VERSION};
+use quicstamp_client::control::{self, Envelope, Reply, Request, VERSION};
 use quicstamp_common::LAYOUT_VERSION;
 use serde::de::IgnoredAny;
-use tokio::io::{AsyncReadExt, Interest};
-use tokio::net::UnixStream;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use self::idle::Idle;
 pub(crate) use self::socket::ControlSocket;
+use self::stream::Stream;
 use crate::Limits;
 use crate::daemon::State;
-use crate::listeners::{Grant, Socket};
+use crate::listeners::{Grant, Refusal};
 use crate::status::Status;
 
 /// Serves clients until it is dropped, which leaves their grants as they are.
@@ -30,7 +30,7 @@ pub(crate) async fn serve(socket: &ControlSocket, state: &State, limits: Limits)
     loop {
         match socket.listener.accept().await {
             Ok((stream, _)) => {
-                let client = Client { stream, state: state.clone(), limits };
+                let client = Client { stream: Stream::new(stream), state: state.clone(), limits };
                 clients.spawn(client.serve(idle.clone()));
             }
             Err(error) => {
@@ -44,13 +44,13 @@ pub(crate) async fn serve(socket: &ControlSocket, state: &State, limits: Limits)
 }
 
 struct Client {
-    stream: UnixStream,
+    stream: Stream,
     state: State,
     limits: Limits,
 }
 
 impl Client {
-    async fn serve(mut self, idle: Arc<Idle>) {
+    async fn serve(self, idle: Arc<Idle>) {
         match self.converse(&idle).await {
             Ok(Some(grant)) => self.hold(grant).await,
             Ok(None) => {}
@@ -63,20 +63,27 @@ impl Client {
     }
 
     async fn converse(&self, idle: &Arc<Idle>) -> Result<Option<Grant>, String> {
-        let uid = self.stream.peer_cred().map_err(text)?.uid();
+        let uid = self.stream.uid().map_err(text)?;
         let place = idle.admit(uid, &self.limits).map_err(text)?;
         self.send(&Reply::Hello { version: VERSION }, None).await.map_err(text)?;
 
-        let Incoming { line, descriptor } = self.receive().await.map_err(text)?;
+        let (line, socket) = self.stream.receive(&self.limits).await.map_err(text)?;
         match parse(&line)? {
             Request::Status => {
-                drop(descriptor);
                 self.send(&Reply::Status(self.state.status().await), None).await.map_err(text)?;
                 Ok(None)
             }
             Request::Register(wanted) => {
-                let socket = Socket::inspect(descriptor).map_err(text)?;
-                let _turn = place.turn().await;
+                let socket = socket.map_err(text)?;
+                if socket.binding.device != 0
+                    && !self.state.view.borrow().includes(socket.binding.device)
+                {
+                    return Err(text(Refusal::OtherDevice));
+                }
+                let _turn = tokio::select! {
+                    turn = place.turn() => turn,
+                    () = self.stream.ended() => return Ok(None),
+                };
                 let grant = self
                     .state
                     .listeners
@@ -87,50 +94,25 @@ impl Client {
     }
 
     /// Hands the rings over, and takes them back when the client or its socket has gone.
-    async fn hold(&mut self, Grant { id, rings, bytes, revoked }: Grant) {
+    async fn hold(&self, Grant { id, rings, bytes, revoked }: Grant) {
         let sent =
             self.send(&Reply::Granted { layout: LAYOUT_VERSION, bytes }, Some(rings.as_fd())).await;
         drop(rings);
         if sent.is_ok() {
             tokio::select! {
-                _ = self.stream.read_u8() => {}
+                () = self.stream.ended() => {}
                 _ = revoked => {}
             }
         }
         self.state.listeners.with(move |listeners| listeners.release(id)).await;
     }
 
-    async fn receive(&self) -> io::Result<Incoming> {
-        let mut incoming = Incoming::default();
-        let read = || incoming.read(self.stream.as_fd(), self.limits.message_bytes);
-        self.in_time(self.stream.async_io(Interest::READABLE, read)).await?;
-        Ok(incoming)
-    }
-
     async fn send(
         &self,
         reply: &Reply<Status>,
-        mut descriptor: Option<BorrowedFd<'_>>,
+        descriptor: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
-        let line = control::encode(reply)?;
-        self.in_time(async {
-            let mut rest = &line[..];
-            while !rest.is_empty() {
-                let write = || control::send(&self.stream, rest, descriptor);
-                rest = &rest[self.stream.async_io(Interest::WRITABLE, write).await?..];
-                descriptor = None;
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    async fn in_time(&self, work: impl Future<Output = io::Result<()>>) -> io::Result<()> {
-        let millis = self.limits.idle_timeout_ms;
-        let late = |_| {
-            io::Error::other(format!("no whole message came within `idle-timeout-ms` = {millis}"))
-        };
-        timeout(Duration::from_millis(millis.into()), work).await.map_err(late)?
+        self.stream.send(&control::encode(reply)?, descriptor, &self.limits).await
     }
 }
 

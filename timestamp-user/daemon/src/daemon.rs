@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use crate::control::{self, ControlSocket};
 use crate::hardware::{self, Probe};
-use crate::interfaces::{self, Attacher, Interfaces};
+use crate::interfaces::{self, Attacher, Interfaces, View};
 use crate::listeners::Listeners;
 use crate::listeners::live::Closures;
 use crate::netlink::Netlink;
@@ -49,6 +49,7 @@ pub struct Daemon {
 pub(crate) struct State {
     pub(crate) listeners: Blocking<Listeners>,
     interfaces: Blocking<Interfaces>,
+    pub(crate) view: watch::Sender<View>,
     pins: Arc<Pins>,
 }
 
@@ -84,7 +85,9 @@ impl Daemon {
         }
         log::info!("listening at {}", config.socket.display());
 
+        let view = watch::Sender::new(interfaces.view());
         let state = State {
+            view,
             listeners: Blocking::new(listeners),
             interfaces: Blocking::new(interfaces),
             pins,
@@ -142,7 +145,9 @@ async fn follow_network(netlink: &mut Netlink, state: &State) -> ! {
             Err(error) => log::warn!("{error}"),
         }
         match netlink.devices().await {
-            Ok(devices) => state.interfaces.with(|interfaces| interfaces.follow(devices)).await,
+            Ok(devices) => drop(state.view.send_replace(
+                state.interfaces.with(|interfaces| interfaces.follow(devices)).await,
+            )),
             Err(error) => log::warn!("{error}"),
         }
     }
@@ -169,7 +174,7 @@ async fn follow_sockets(closures: &Closures, state: &State) -> ! {
 
 impl State {
     pub(crate) async fn status(&self) -> Status {
-        let interfaces = self.interfaces.0.lock().await.status();
+        let interfaces = self.view.borrow().status();
         let mut listeners = self.listeners.0.lock().await;
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -195,15 +200,19 @@ impl<T: Send + 'static> Blocking<T> {
         work: impl FnOnce(&mut T) -> R + Send + 'static,
     ) -> R {
         let mut value = self.0.clone().lock_owned().await;
-        match tokio::task::spawn_blocking(move || work(&mut value))
-            .await
-            .map_err(|error| error.try_into_panic())
-        {
-            Ok(result) => result,
-            Err(Ok(panic)) => std::panic::resume_unwind(panic),
-            // The runtime is shutting down, and is about to drop this task too.
-            Err(Err(_)) => std::future::pending().await,
-        }
+        off_the_loop(move || work(&mut value)).await
+    }
+}
+
+/// Runs `work` on a thread that may block.
+pub(crate) async fn off_the_loop<R: Send + 'static>(
+    work: impl FnOnce() -> R + Send + 'static,
+) -> R {
+    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
     }
 }
 

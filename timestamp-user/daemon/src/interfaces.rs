@@ -4,6 +4,7 @@ mod attachment;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::OwnedFd;
+use std::sync::{Arc, Weak};
 
 use self::attachment::Attachment;
 pub(crate) use self::attachment::{Attacher, check, remove_leftover};
@@ -18,7 +19,7 @@ pub(crate) struct Interfaces {
     /// The devices that have had a configured name. They are followed through a rename.
     followed: BTreeSet<u32>,
     /// The physical devices below those.
-    attachments: BTreeMap<u32, Result<Attachment, Error>>,
+    attachments: BTreeMap<u32, Result<Arc<Attachment>, Error>>,
 }
 
 impl Interfaces {
@@ -53,7 +54,7 @@ impl Interfaces {
         for device in Self::resolve(config, &devices)? {
             let pinned = left_behind.remove(&device.index);
             let attachment = attacher.attach(&devices, device, pinned)?;
-            attachments.insert(device.index, attachment);
+            attachments.insert(device.index, Arc::new(attachment));
         }
         for (index, link) in left_behind {
             remove_leftover(&attacher.pins, &attacher.probe, &devices, index, &link);
@@ -75,7 +76,7 @@ impl Interfaces {
     }
 
     /// Attaches and detaches to match `devices`. What fails is tried again at the next change.
-    pub(crate) fn follow(&mut self, devices: Devices) {
+    pub(crate) fn follow(&mut self, devices: Devices) -> View {
         self.followed.retain(|index| devices.0.contains_key(index));
         self.followed
             .extend(self.names.iter().filter_map(|name| Some(devices.named(name).ok()?.index)));
@@ -104,7 +105,7 @@ impl Interfaces {
                 Err(error) if last_error != Some(error.to_string()) => log::warn!("{error}"),
                 Err(_) => {}
             }
-            self.attachments.insert(index, attachment);
+            self.attachments.insert(index, attachment.map(Arc::new));
         }
         for (index, attachment) in before {
             log::info!(
@@ -114,6 +115,7 @@ impl Interfaces {
             attachment.into_iter().for_each(|attachment| attachment.detach(&self.attacher.pins));
         }
         self.devices = devices;
+        self.view()
     }
 
     pub(crate) fn detach(&mut self) {
@@ -122,15 +124,18 @@ impl Interfaces {
         }
     }
 
-    pub(crate) fn status(&self) -> Vec<status::Interface> {
-        let entry = |name: &str, up, attachment: Result<&Attachment, &Error>| status::Interface {
-            name: name.to_owned(),
-            mode: self.attacher.mode,
-            clock: attachment.map(Attachment::clock).unwrap_or_default(),
-            up,
-            program_id: attachment.ok().map(Attachment::program_id),
-            error: attachment.err().map(Error::to_string),
-            counters: attachment.map(Attachment::counters).unwrap_or_default(),
+    pub(crate) fn view(&self) -> View {
+        let entry = |name: &str, up, attachment: Result<&Arc<Attachment>, &Error>| {
+            let status = status::Interface {
+                name: name.to_owned(),
+                mode: self.attacher.mode,
+                up,
+                program_id: attachment.ok().map(|attachment| attachment.program_id()),
+                error: attachment.err().map(Error::to_string),
+                clock: status::Clock::default(),
+                counters: status::Counters::default(),
+            };
+            (status, attachment.map(Arc::downgrade).unwrap_or_default())
         };
         let present = self.attachments.iter().map(|(index, attachment)| {
             let device = &self.devices.0[index];
@@ -141,6 +146,33 @@ impl Interfaces {
             .names
             .iter()
             .filter_map(|name| Some(entry(name, false, Err(&self.devices.named(name).err()?))));
-        present.chain(missing.take(self.names.len().saturating_sub(self.followed.len()))).collect()
+        let missing = missing.take(self.names.len().saturating_sub(self.followed.len()));
+        View {
+            entries: present.chain(missing).collect(),
+            indexes: self.attachments.keys().copied().collect(),
+        }
+    }
+}
+
+/// The interfaces after the last change. Clients read this, because a driver can take seconds over
+/// the next one.
+pub(crate) struct View {
+    entries: Vec<(status::Interface, Weak<Attachment>)>,
+    indexes: BTreeSet<u32>,
+}
+
+impl View {
+    pub(crate) fn includes(&self, index: u32) -> bool {
+        self.indexes.contains(&index)
+    }
+
+    pub(crate) fn status(&self) -> Vec<status::Interface> {
+        let current = |(status, attachment): &(status::Interface, Weak<Attachment>)| {
+            let live =
+                attachment.upgrade().map(|attachment| (attachment.clock(), attachment.counters()));
+            let (clock, counters) = live.unwrap_or_default();
+            status::Interface { clock, counters, ..status.clone() }
+        };
+        self.entries.iter().map(current).collect()
     }
 }

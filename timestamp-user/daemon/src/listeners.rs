@@ -43,6 +43,10 @@ pub(crate) enum Refusal {
     Unbound,
     #[error("the socket is in another network namespace than the daemon; run a daemon in that one")]
     OtherNamespace,
+    #[error(
+        "the socket is bound to a device that the program is not on; leave it unbound, or bind it to a physical interface of the daemon's"
+    )]
+    OtherDevice,
     #[error("another socket has registered this address {0}; sockets that share a port must agree")]
     Conflict(&'static str),
     #[error(

@@ -70,6 +70,7 @@ pub struct Stats {
 pub struct Extension {
     config: Config,
     basis: Instant,
+    negotiated: bool,
     /// Present once the peer has asked for timestamps.
     reporter: Option<Reporter>,
     /// Present while the application wants samples.
@@ -103,6 +104,7 @@ impl Extension {
         Self {
             config: config.clone(),
             basis,
+            negotiated: false,
             reporter: None,
             collector: None,
             window: Window::default(),
@@ -125,6 +127,7 @@ impl Extension {
     /// Call it when the 1-RTT keys arrive. The parameters that a 0-RTT ticket remembers may no
     /// longer hold.
     pub fn negotiate(&mut self, peer_params: &[u8]) -> Result<(), Error> {
+        self.negotiated = true;
         let params = Params(peer_params);
         let Some(limit @ 1..) = params.integer(param::MAX_RECEIVE_TIMESTAMPS_PER_ACK)? else {
             return Ok(());
@@ -152,7 +155,7 @@ impl Extension {
 
     /// The most that [`reserve`](Self::reserve) can be on this connection.
     pub fn max_reserve(&self) -> usize {
-        if self.is_reporting() { self.config.reserve.cap } else { 0 }
+        if self.is_reporting() || !self.negotiated { self.config.reserve.cap } else { 0 }
     }
 
     fn set_reserve(&mut self, wanted: usize) {

@@ -77,6 +77,7 @@ impl Shared {
 
     /// Registers `socket`, and returns what reads it.
     pub(crate) fn reader(&self, socket: UdpSocket) -> Result<Reader, Error> {
+        let socket = StampedSocket::new(socket).map_err(Error::Socket)?;
         let source = match &self.config.source {
             Some(source) => source.clone(),
             None => {
@@ -86,9 +87,7 @@ impl Shared {
                 listener
             }
         };
-        StampedSocket::new(socket)
-            .and_then(|socket| Reader::new(socket, source, self.handoff.clone()))
-            .map_err(Error::Socket)
+        Reader::new(socket, source, self.handoff.clone()).map_err(Error::Socket)
     }
 
     pub(crate) fn listener(&self) -> Option<Arc<Listener>> {

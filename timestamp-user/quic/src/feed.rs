@@ -40,7 +40,8 @@ pub trait Timestamps: Connection {
 
     /// The largest QUIC DATAGRAM that fits beside the largest [`Reserve`](crate::Reserve).
     ///
-    /// Unlike `max_datagram_size()`, it changes only with the path's MTU.
+    /// Unlike `max_datagram_size()`, it shrinks only with the path's MTU. It is the only safe
+    /// size during 0-RTT, even with a constant reserve.
     fn safe_datagram_size(&self) -> Option<usize> {
         reach::with_max_reserve(|| self.max_datagram_size())
     }

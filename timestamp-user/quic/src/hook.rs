@@ -66,11 +66,12 @@ impl Hook {
         self.reserve.store(state.extension.reserve(), Relaxed);
     }
 
-    fn reserve(&self) -> usize {
-        if reach::wants_max_reserve() {
-            return self.state().extension.max_reserve();
+    fn reserve(&self, level: Level) -> usize {
+        match level {
+            _ if reach::wants_max_reserve() => self.state().extension.max_reserve(),
+            Level::ZeroRtt => 0,
+            Level::OneRtt => self.reserve.load(Relaxed),
         }
-        self.reserve.load(Relaxed)
     }
 }
 
@@ -84,7 +85,7 @@ pub(crate) struct Key {
 impl Key {
     /// What the stack is to leave free behind its frames: the reserve, and the real tag.
     pub(crate) fn trailer_len(&self) -> usize {
-        self.inner.tag_len() + if self.level == Level::OneRtt { self.hook.reserve() } else { 0 }
+        self.inner.tag_len() + self.hook.reserve(self.level)
     }
 
     pub(crate) fn seal(&self, number: u64, packet: &mut [u8], header_len: usize) {

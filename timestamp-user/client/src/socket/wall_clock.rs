@@ -44,7 +44,8 @@ pub(super) struct WallClock {
 
 impl Default for WallClock {
     fn default() -> Self {
-        Self { reference: Measurement::take(), trusted_from: 0 }
+        // What the socket holds already may have been merged and split again.
+        Self { reference: Measurement::take(), trusted_from: read_nanos(ClockId::Monotonic) }
     }
 }
 

@@ -103,7 +103,7 @@ impl Attachment {
         }
     }
 
-    pub(super) fn detach(self, pins: &Pins) {
+    pub(super) fn detach(&self, pins: &Pins) {
         detach(pins, self.index, &self.link);
         if let Ok(follower) = &self.follower {
             follower.with_filter(|filter| filter.unpin(pins, self.index));

@@ -44,9 +44,11 @@ pub(crate) struct Socket {
 
 impl Socket {
     /// Inspects `descriptor`, which must be in this thread's network namespace, and closes it.
-    pub(crate) fn inspect(descriptor: Option<OwnedFd>) -> Result<Self, Refusal> {
-        let descriptor = descriptor.filter(|descriptor| is_udp(descriptor.as_fd()));
-        let socket = UdpSocket::from(descriptor.ok_or(quicstamp_client::Error::NotUdp)?);
+    pub(crate) fn inspect(descriptor: OwnedFd) -> Result<Self, Refusal> {
+        if !is_udp(descriptor.as_fd()) {
+            return Err(quicstamp_client::Error::NotUdp.into());
+        }
+        let socket = UdpSocket::from(descriptor);
         let failed = || Error::system("inspect the socket");
         // The control connection would not do here: both its ends are in the client's namespace.
         let ours = UnixDatagram::unbound().and_then(|ours| namespace(ours.as_fd()));
