@@ -5,15 +5,19 @@
 //! timing.
 
 mod audit;
+mod cipher;
+pub mod noq;
 mod tap;
 mod wire;
 
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use quicstamp_client::{Listener, Options};
-use quicstamp_quic::Config;
+use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::quinn::Binding;
+use quicstamp_quic::{AckFormat, Config, Feed, Sample};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, Connecting, Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
@@ -22,10 +26,11 @@ use quinn::{
 use rustls::crypto::CryptoProvider;
 
 pub use self::audit::{Audit, Report, Seen, Witness};
+pub use self::cipher::Cipher;
 pub use self::tap::{Level, Sent, Tap};
 pub use self::wire::{Fate, Wire};
 use crate::udp::PORT;
-use crate::{Host, Rig};
+use crate::{Host, Rig, percentile};
 
 pub const ALPN: &[u8] = b"quicstamp";
 
@@ -48,10 +53,14 @@ pub fn server_tls() -> rustls::ServerConfig {
 }
 
 pub fn client_tls() -> rustls::ClientConfig {
+    client_tls_on(provider())
+}
+
+fn client_tls_on(provider: Arc<CryptoProvider>) -> rustls::ClientConfig {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(IDENTITY.cert.der().clone()).unwrap();
-    let builder = rustls::ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions();
+    let builder =
+        rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
     let mut tls = builder.unwrap().with_root_certificates(roots).with_no_client_auth();
     (tls.alpn_protocols, tls.enable_early_data) = (vec![ALPN.into()], true);
     tls
@@ -66,6 +75,7 @@ pub struct Setup {
     pub transport: TransportConfig,
     pub address: SocketAddr,
     pub server_tls: Arc<rustls::ServerConfig>,
+    pub client_tls: rustls::ClientConfig,
 }
 
 impl Setup {
@@ -80,6 +90,7 @@ impl Setup {
             transport,
             address: (Ipv6Addr::UNSPECIFIED, PORT).into(),
             server_tls: Arc::new(server_tls()),
+            client_tls: client_tls(),
         }
     }
 
@@ -90,6 +101,15 @@ impl Setup {
 
     pub fn stock(self) -> Self {
         Self { binding: None, ..self }
+    }
+
+    pub fn format(self, format: AckFormat) -> Self {
+        self.config(|config| config.ack_format(format))
+    }
+
+    /// For a client.
+    pub fn cipher(self, cipher: Cipher) -> Self {
+        Self { client_tls: client_tls_on(cipher.provider()), ..self }
     }
 
     pub fn config(mut self, change: impl FnOnce(&mut Config) -> &mut Config) -> Self {
@@ -116,11 +136,11 @@ impl Setup {
         ) = match &binding {
             Some(binding) => (
                 binding.server_crypto(self.server_tls).unwrap(),
-                binding.client_crypto(client_tls()).unwrap(),
+                binding.client_crypto(self.client_tls).unwrap(),
             ),
             None => (
                 Arc::new(QuicServerConfig::try_from(self.server_tls).unwrap()),
-                Arc::new(QuicClientConfig::try_from(client_tls()).unwrap()),
+                Arc::new(QuicClientConfig::try_from(self.client_tls).unwrap()),
             ),
         };
 
@@ -225,8 +245,35 @@ impl Pair {
     }
 }
 
-static PATTERN: LazyLock<Vec<u8>> =
-    LazyLock::new(|| (0..251 * 256).map(|index| (index % 251) as u8).collect());
+/// All that a feed holds.
+pub fn drain<T>(feed: &mut Feed<T>) -> Vec<T> {
+    std::iter::from_fn(|| feed.try_next()).collect()
+}
+
+/// The medians of what one path's samples tell.
+#[derive(Clone, Copy, Debug)]
+pub struct Medians {
+    pub one_way: Duration,
+    pub queueing: Duration,
+    pub rtt: Duration,
+}
+
+impl Medians {
+    pub fn of(samples: &[Sample], estimator: &mut DelayEstimator) -> Self {
+        let delays: Vec<_> = samples.iter().map(|sample| estimator.update(sample)).collect();
+        Self {
+            one_way: percentile(delays.iter().map(|delay| delay.one_way), 50),
+            queueing: percentile(delays.iter().map(|delay| delay.queueing), 50),
+            rtt: percentile(samples.iter().map(Sample::rtt), 50),
+        }
+    }
+}
+
+static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| pattern(251 * 256));
+
+fn pattern(len: usize) -> Vec<u8> {
+    (0..len).map(|index| (index % 251) as u8).collect()
+}
 
 /// Sends `len` bytes on a stream, and checks each as it arrives.
 pub async fn transfer(from: &Connection, to: &Connection, len: usize) {

@@ -150,6 +150,16 @@ impl Rig {
         Self::run(host, Command::new(words.next().unwrap()).args(words)).unwrap()
     }
 
+    /// Makes what `host` sends on `device` a bottleneck, with a queue of up to `limit` bytes.
+    pub fn shape(host: &Host, device: &str, megabits: u32, limit: u32) {
+        Self::sh(
+            host,
+            &format!(
+                "tc qdisc replace dev {device} root tbf rate {megabits}mbit burst 1600 limit {limit}"
+            ),
+        );
+    }
+
     /// The id of the XDP program on one of the server's devices, as the kernel tells it.
     pub fn attached_program(&self, device: &str) -> Option<u64> {
         let links = Self::sh(&self.server, &format!("ip -json link show dev {device}"));

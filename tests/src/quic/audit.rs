@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -31,12 +32,16 @@ pub struct Seen {
 /// A listener that remembers its answers.
 pub struct Witness {
     pub listener: Listener,
+    /// Nanoseconds by which the stamps lie.
+    pub lie: AtomicU64,
+    /// Withholds all stamps.
+    pub mute: AtomicBool,
     seen: Mutex<HashMap<[u8; 8], Seen>>,
 }
 
 impl Witness {
     pub(super) fn new(listener: Listener) -> Self {
-        Self { listener, seen: Mutex::default() }
+        Self { listener, lie: 0.into(), mute: false.into(), seen: Mutex::default() }
     }
 }
 
@@ -47,7 +52,11 @@ impl StampSource for Witness {
         let (head, len) = (*payload.first_chunk()?, payload.len());
         let first = Seen { stamp, read: Monotonic::now(), merged, peer, len, head, copies: 0 };
         self.seen.lock().unwrap().entry(*payload.last_chunk()?).or_insert(first).copies += 1;
+        let told =
+            |time: Monotonic| Monotonic::from_nanos(time.as_nanos() + self.lie.load(Relaxed));
         stamp
+            .filter(|_| !self.mute.load(Relaxed))
+            .map(|stamp| Stamp::new(told(stamp.time), stamp.source))
     }
 }
 

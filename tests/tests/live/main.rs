@@ -3,12 +3,14 @@
 mod access;
 mod bad_input;
 mod commands;
+mod formats;
 mod hardware;
 mod headers;
 mod interop;
 mod kernels;
 mod listeners;
 mod malformed;
+mod multipath;
 mod operating;
 mod quic;
 mod quinn_traps;

@@ -1,6 +1,7 @@
 //! A peer that really sends bad frames loses its connection, with the right error, and no other.
 
-use quicstamp_tests::quic::{self, End, Level, Pair, Setup};
+use quicstamp_quic::AckFormat::{InPlace, OneWayDelay, ReceiveTs};
+use quicstamp_tests::quic::{self, Cipher, End, Level, Pair, Setup};
 use quicstamp_tests::udp::PORT;
 use quicstamp_tests::{Rig, hex};
 use quinn::{Connection, ConnectionError, TransportErrorCode as Code};
@@ -80,11 +81,14 @@ async fn a_frame_that_was_not_negotiated() {
 
 #[tokio::test]
 async fn a_frame_outside_one_rtt() {
-    for level in [Level::Initial, Level::ZeroRtt, Level::Handshake] {
+    let levels = [Level::Initial, Level::ZeroRtt, Level::Handshake].into_iter();
+    let frames = [(ReceiveTs, ONE_STAMP), (OneWayDelay, "34 00 00 00 00 00")];
+    for (level, (format, frame)) in levels.flat_map(|level| frames.map(|frame| (level, frame))) {
         let rig = Rig::without_daemon();
-        let first = Pair::with(&rig, Setup::client(&rig).stock(), Setup::server(&rig)).await;
+        let server = Setup::server(&rig).format(format);
+        let first = Pair::with(&rig, Setup::client(&rig).stock(), server).await;
         first.download(10).await;
-        first.client.tap.inject(level, hex(ONE_STAMP));
+        first.client.tap.inject(level, hex(frame));
         let (up, _) = first.client.dial((rig.server.v4, PORT)).into_0rtt().ok().unwrap();
         up.send_datagram(vec![0; 100].into()).unwrap();
         let Err(ConnectionError::TransportError(error)) = first.server.accept().await else {
@@ -106,4 +110,56 @@ async fn an_exponent_above_20() {
     let (up, down) = tokio::join!(client.dial((rig.server.v4, PORT)), server.accept());
     assert!(down.is_err());
     assert_closed(up.unwrap_err(), Code::TRANSPORT_PARAMETER_ERROR, "above 20");
+}
+
+#[tokio::test]
+async fn the_wrong_kind_of_ack() {
+    let (violation, encoding) = (Code::PROTOCOL_VIOLATION, Code::FRAME_ENCODING_ERROR);
+    for (client, server, frames, code, reason) in [
+        (OneWayDelay, OneWayDelay, "02 00 00 00 00", violation, "a plain ACK"),
+        (OneWayDelay, OneWayDelay, "03 00 00 00 00 000000", violation, "a plain ACK"),
+        (OneWayDelay, OneWayDelay, "34 00 00 00 00", encoding, "cut short"),
+        (OneWayDelay, OneWayDelay, "34 00 ffffffffffffffff 00 00 00", encoding, "exceeds"),
+        (OneWayDelay, OneWayDelay, ONE_STAMP, violation, "not negotiated"),
+        (ReceiveTs, OneWayDelay, "34 00 00 00 00 00", violation, "not negotiated"),
+        (ReceiveTs, ReceiveTs, "35 00 00 00 00 00 000000", violation, "not negotiated"),
+        (ReceiveTs, ReceiveTs, "83178309 00 00 00 00 00 00", violation, "multipath"),
+        (InPlace, InPlace, "02 00 00 00 00", encoding, "cut short"),
+        (InPlace, InPlace, "02 00 00 00 00  01 01 01 0a", encoding, "below packet 0"),
+        (InPlace, InPlace, "02 02 00 00 02  01 00 03 0a 01 01", violation, "more timestamps"),
+        (InPlace, InPlace, ONE_STAMP, violation, "not negotiated"),
+    ] {
+        let (rig, cipher) = (Rig::without_daemon(), Cipher::default());
+        let client = Setup::client(&rig).format(client).cipher(cipher);
+        let pair = Pair::with(&rig, client, strict(Setup::server(&rig).format(server))).await;
+        pair.download(10).await;
+        cipher.inject(hex(frames));
+        pair.up.send_datagram(vec![0; 100].into()).unwrap();
+        assert_closed(pair.up.closed().await, code, reason);
+    }
+}
+
+#[tokio::test]
+async fn on_a_multipath_connection() {
+    let on_path =
+        |frames: &str| frames.replace("83178307", "83178309 00").replace("83178308", "8317830a 00");
+    let huge_id =
+        ("83178309 ffffffffffffffff 00 00 00 00 00", Code::FRAME_ENCODING_ERROR, "path id");
+    for (frames, code, reason) in CASES.into_iter().chain([huge_id]) {
+        let (rig, cipher) = (Rig::without_daemon(), Cipher::default());
+        let client = Setup::client(&rig).cipher(cipher).build_noq(&rig.client, true);
+        let server = strict(Setup::server(&rig)).build_noq(&rig.server, true);
+        let (up, down) = tokio::join!(
+            quic::noq::dial(&client, (rig.server.v4, PORT)),
+            quic::noq::accept(&server)
+        );
+        quic::noq::transfer(&down, &up, 10).await;
+        cipher.inject(hex(&on_path(frames)));
+        up.send_datagram(vec![0; 100].into()).unwrap();
+        let noq::ConnectionError::ConnectionClosed(close) = up.closed().await else {
+            panic!("{frames}")
+        };
+        assert_eq!(u64::from(close.error_code), u64::from(code), "{close}");
+        assert!(String::from_utf8_lossy(&close.reason).contains(reason), "{close}");
+    }
 }

@@ -291,10 +291,7 @@ async fn a_server_adopts_the_binding_in_a_few_lines_and_its_feed_is_bounded() {
     let (up, down) = (up.unwrap(), down.unwrap());
     let mut feed = up.feed(10).unwrap();
     quic::transfer(&up, &down, MEGABYTE).await;
-    assert!(
-        binding.listener().unwrap().lookups().xdp > 680
-            && up.timestamp_stats().unwrap().overflowed > 100
-    );
+    assert!(binding.listener().unwrap().lookups().xdp > 680 && feed.dropped() > 100);
 
     drop((up, down, endpoint));
     let mut left = 0;

@@ -10,7 +10,7 @@ use quicstamp_proto::Exponent;
 use quicstamp_proto::frame::{Ack, EcnCounts, Frame, Timestamp};
 use serde::Serialize;
 
-use crate::{Global, output};
+use crate::{Format, Global, output};
 
 /// The largest UDP payload fits several times over, however its hex is spaced.
 const MAX_INPUT: u64 = 1 << 20;
@@ -19,9 +19,12 @@ const MAX_INPUT: u64 = 1 << 20;
 pub(crate) struct Args {
     /// A packet's decrypted payload; without it, or with -, standard input is read
     hex: Vec<String>,
-    /// The receive_timestamps_exponent that the frames' receiver announced
-    #[arg(long, value_name = "N", default_value = "0", value_parser = exponent)]
-    exponent: Exponent,
+    /// The receiver's receive_timestamps_exponent [default: 0], or for a one-way delay Time Stamp
+    /// the sender's ack_delay_exponent [default: 3]
+    #[arg(long, value_name = "N", value_parser = exponent)]
+    exponent: Option<Exponent>,
+    #[command(flatten)]
+    format: Format,
 }
 
 fn exponent(text: &str) -> Result<Exponent> {
@@ -37,7 +40,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         [dash] if dash == "-" => read_input()?,
         words => words.join(" "),
     };
-    let report = Report::new(&hex::parse(&text)?, args.exponent)?;
+    let report = Report::new(&hex::parse(&text)?, args)?;
     Ok(output::print(global.json, &report, &report)?)
 }
 
@@ -68,7 +71,11 @@ struct Explained {
 
 #[derive(Serialize)]
 struct AckFields {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path_id: Option<u32>,
     largest_acknowledged: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    time_stamp_us: Option<u64>,
     ack_delay: u64,
     /// Smallest and largest of each.
     ranges: Vec<[u64; 2]>,
@@ -89,10 +96,10 @@ struct Arrival {
 }
 
 impl Report {
-    fn new(payload: &[u8], exponent: Exponent) -> Result<Self> {
+    fn new(payload: &[u8], args: &Args) -> Result<Self> {
         let (mut frames, mut offset) = (Vec::new(), 0);
         while offset < payload.len() {
-            let frame = Explained::new(&payload[offset..], exponent)
+            let frame = Explained::new(&payload[offset..], args)
                 .with_context(|| format!("frame {} at byte {offset}", frames.len() + 1))?;
             offset += frame.length;
             frames.push(frame);
@@ -102,13 +109,16 @@ impl Report {
 }
 
 impl Explained {
-    fn new(payload: &[u8], exponent: Exponent) -> Result<Self> {
-        let Some(Frame { ty, name, bytes, ack, .. }) = Frame::parse(payload)? else {
+    fn new(payload: &[u8], args: &Args) -> Result<Self> {
+        let frame = Frame::parse_agreed(payload, Some(args.format.ack_format))?;
+        let Some(Frame { ty, name, bytes, ack, .. }) = frame else {
             bail!(
-                "type {:#x} is unknown; give the decrypted payload, without the packet's header",
+                "type {:#x} is unknown; give the decrypted payload without the packet's header, \
+                 and for in-place ACKs add --ack-format in-place",
                 Frame::type_of(payload)?
             );
         };
+        let exponent = args.exponent.unwrap_or_default();
         let section = ack.as_ref().and_then(|ack| ack.timestamps);
         let timestamps =
             section.map(|section| section.decode(exponent)).transpose()?.into_iter().flatten();
@@ -120,20 +130,29 @@ impl Explained {
             ty,
             name,
             length: bytes.len(),
-            ack: ack.map(AckFields::from),
+            ack: ack.map(|ack| AckFields::new(&ack, args.exponent)).transpose()?,
             timestamps: timestamps.map(arrival).collect(),
         })
     }
 }
 
-impl From<Ack<'_>> for AckFields {
-    fn from(ack: Ack<'_>) -> Self {
-        Self {
+impl AckFields {
+    fn new(ack: &Ack<'_>, exponent: Option<Exponent>) -> Result<Self> {
+        let exponent = exponent.unwrap_or(Exponent::DEFAULT_ACK_DELAY);
+        let time =
+            |ticks| exponent.time(ticks).context("the Time Stamp exceeds 2^62-1 microseconds");
+        Ok(Self {
+            path_id: ack.path,
+            time_stamp_us: ack
+                .time_stamp
+                .map(time)
+                .transpose()?
+                .map(|time| time.as_micros() as u64),
             largest_acknowledged: ack.largest,
             ack_delay: ack.delay,
             ranges: ack.ranges().map(|range| [*range.start(), *range.end()]).collect(),
             ecn: ack.ecn.map(|EcnCounts { ect0, ect1, ce }| Ecn { ect0, ect1, ce }),
-        }
+        })
     }
 }
 
@@ -158,7 +177,16 @@ impl fmt::Display for AckFields {
             if low == high { low.to_string() } else { format!("{low}-{high}") }
         };
         let ranges: Vec<_> = self.ranges.iter().map(range).collect();
-        writeln!(f, "  acknowledges {}, with ACK Delay {}", ranges.join(", "), self.ack_delay)?;
+        let path = self.path_id.map(|id| format!(" on path {id}")).unwrap_or_default();
+        writeln!(
+            f,
+            "  acknowledges {}{path}, with ACK Delay {}",
+            ranges.join(", "),
+            self.ack_delay
+        )?;
+        if let Some(time) = self.time_stamp_us {
+            writeln!(f, "  sent {time} µs after the connection began")?;
+        }
         match self.ecn {
             Some(Ecn { ect0, ect1, ce }) => {
                 writeln!(f, "  ECT(0) {ect0}, ECT(1) {ect1}, ECN-CE {ce}")

@@ -18,8 +18,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use quicstamp_client::control::{DEFAULT_SOCKET, SOCKET_VARIABLE};
+use quicstamp_proto::AckFormat;
 
 /// Per-packet QUIC receive timestamps from XDP
 #[derive(Parser)]
@@ -45,6 +47,19 @@ impl Global {
     fn socket(&self) -> PathBuf {
         self.socket.clone().unwrap_or_else(|| DEFAULT_SOCKET.into())
     }
+}
+
+#[derive(Args, Clone, Copy)]
+struct Format {
+    /// How ACKs carry time
+    #[arg(long, value_name = "FORMAT", default_value_t, value_parser = ack_formats())]
+    ack_format: AckFormat,
+}
+
+fn ack_formats() -> impl TypedValueParser<Value = AckFormat> {
+    let formats = || AckFormat::ALL.iter().copied();
+    PossibleValuesParser::new(formats().map(AckFormat::name))
+        .map(move |name| formats().find(|format| format.name() == name).unwrap_or_default())
 }
 
 #[derive(Subcommand)]

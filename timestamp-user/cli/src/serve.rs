@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::identity::Identity;
-use crate::{Global, output};
+use crate::{Format, Global, output};
 
 /// Rides out a stall of some milliseconds. The kernel grants no more than `net.core.rmem_max`.
 pub(crate) const RECEIVE_BUFFER: usize = 4 << 20;
@@ -24,6 +24,8 @@ pub(crate) struct Args {
     /// The address and port; `[::]:4433` takes both IPv4 and IPv6
     #[arg(long, value_name = "ADDR")]
     listen: SocketAddr,
+    #[command(flatten)]
+    format: Format,
     /// A certificate chain in PEM, in place of a self-signed certificate
     #[arg(long, value_name = "FILE", requires = "key")]
     cert: Option<PathBuf>,
@@ -39,7 +41,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     };
     let socket = bind(args.listen)?;
     let mut config = Config::default();
-    config.listener(Options::default().daemon(global.socket()));
+    config.ack_format(args.format.ack_format).listener(Options::default().daemon(global.socket()));
 
     tokio::runtime::Runtime::new()?.block_on(async {
         let mut interrupt = signal(SignalKind::interrupt())?;

@@ -72,3 +72,19 @@ fn bad_input_gets_its_cause() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn every_ack_format_is_shown() {
+    let stamp = json!([{"packet_number": 5, "time_us": 10}]);
+    let path = &frames(&["8317830a 07 05 00 00 05 010203 01 00 01 0a"])[0];
+    assert_eq!((&path["path_id"], &path["ecn"]["ce"]), (&json!(7), &json!(3)));
+    assert_eq!(path["timestamps"], stamp);
+
+    let in_place = frames(&["02 05 00 00 05 01 00 01 0a", "--ack-format", "in-place"]);
+    assert_eq!(in_place[0]["timestamps"], stamp);
+
+    let one_way = &frames(&["34 05 4064 02 00 05"])[0];
+    assert_eq!((&one_way["time_stamp_us"], &one_way["ack_delay"]), (&json!(800), &json!(2)));
+    let text = decode(&["35 05 4064 02 00 05 000001", "--exponent", "0"], "").unwrap();
+    assert!(text.contains("TIMESTAMPED_ACK") && text.contains("sent 100 µs after"), "{text}");
+}

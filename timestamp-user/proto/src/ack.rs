@@ -1,39 +1,62 @@
 //! ACK frames, plain and extended.
 
 use std::iter;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
-use crate::Error;
 use crate::codepoint::frame;
 use crate::timestamps::Timestamps;
 use crate::varint::Reader;
+use crate::{AckFormat, Error};
 
 /// What a frame type says about an ACK's fields.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AckType {
+    pub(crate) code: u64,
     pub(crate) name: &'static str,
-    /// The type of the same ACK without the extension.
+    /// The code of the same ACK without an addition.
     pub(crate) plain: u64,
-    pub(crate) extended: bool,
+    pub(crate) addition: Option<Addition>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Addition {
+    /// One integer behind Largest Acknowledged.
+    TimeStamp,
+    /// A Receive Timestamps section at the end.
+    Ranges,
 }
 
 impl AckType {
-    pub(crate) const fn find(ty: u64) -> Option<Self> {
-        let (name, plain) = match ty {
-            frame::ACK | frame::ACK_ECN => ("ACK", ty),
-            frame::ACK_RECEIVE_TIMESTAMPS => ("ACK_RECEIVE_TIMESTAMPS", frame::ACK),
-            frame::ACK_RECEIVE_TIMESTAMPS_ECN => ("ACK_RECEIVE_TIMESTAMPS", frame::ACK_ECN),
-            _ => return None,
-        };
-        Some(Self { name, plain, extended: plain != ty })
+    const PLAIN: &[Self] = &[
+        Self::plain(frame::ACK, "ACK"),
+        Self::plain(frame::ACK_ECN, "ACK"),
+        Self::plain(frame::PATH_ACK, "PATH_ACK"),
+        Self::plain(frame::PATH_ACK_ECN, "PATH_ACK"),
+    ];
+
+    const fn plain(code: u64, name: &'static str) -> Self {
+        Self { code, name, plain: code, addition: None }
     }
 
-    /// The type of the same ACK with the extension.
-    pub(crate) const fn extended_type(self) -> u64 {
-        match self.plain {
-            frame::ACK => frame::ACK_RECEIVE_TIMESTAMPS,
-            _ => frame::ACK_RECEIVE_TIMESTAMPS_ECN,
-        }
+    /// A format that is `agreed` may give a plain code another meaning.
+    pub(crate) fn find(code: u64, agreed: Option<AckFormat>) -> Option<Self> {
+        let frames = |format: &AckFormat| format.spec().frames;
+        let tables = agreed.iter().map(frames).chain([Self::PLAIN]);
+        let mut types = tables.chain(AckFormat::ALL.iter().map(frames)).flatten();
+        types.find(|ty| ty.code == code).copied()
+    }
+
+    /// The same ACK in `format`, if that has one.
+    pub(crate) fn extended(self, format: AckFormat) -> Option<Self> {
+        format.spec().frames.iter().find(|ty| ty.plain == self.plain).copied()
+    }
+
+    pub(crate) const fn has_path(self) -> bool {
+        matches!(self.plain, frame::PATH_ACK | frame::PATH_ACK_ECN)
+    }
+
+    const fn has_ecn(self) -> bool {
+        matches!(self.plain, frame::ACK_ECN | frame::PATH_ACK_ECN)
     }
 }
 
@@ -52,8 +75,12 @@ pub struct EcnCounts {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Ack<'a> {
+    /// The Path Identifier of a multipath frame. Any other acknowledges path 0.
+    pub path: Option<u32>,
     /// Largest Acknowledged.
     pub largest: u64,
+    /// The one-way delay format's Time Stamp as on the wire, before `ack_delay_exponent` is applied.
+    pub time_stamp: Option<u64>,
     /// ACK Delay as on the wire, before `ack_delay_exponent` is applied.
     pub delay: u64,
     /// The ECN counts.
@@ -61,18 +88,34 @@ pub struct Ack<'a> {
     /// The Receive Timestamps section.
     pub timestamps: Option<Timestamps<'a>>,
     pub(crate) ty: AckType,
-    /// The fields of a plain ACK, behind the type.
-    pub(crate) fields: &'a [u8],
+    pub(crate) fields: Fields,
     /// First ACK Range, then each gap and length.
     ranges: &'a [u8],
 }
 
+/// Where the fields of the plain ACK lie in the frame. An addition follows either part.
+#[derive(Clone, Debug)]
+pub(crate) struct Fields {
+    /// From behind the type to Largest Acknowledged.
+    pub(crate) head: Range<usize>,
+    /// From ACK Delay to the ECN counts.
+    pub(crate) tail: Range<usize>,
+}
+
 impl<'a> Ack<'a> {
-    pub(crate) fn parse(ty: AckType, reader: &mut Reader<'a>) -> Result<Self, Error> {
+    /// Reads on behind the type of `frame`.
+    pub(crate) fn parse(ty: AckType, frame: &[u8], reader: &mut Reader<'a>) -> Result<Self, Error> {
         const NEGATIVE: Error = Error::encoding("an ACK range reaches below packet 0");
 
-        let start = *reader;
+        let offset = |reader: &Reader<'_>| frame.len() - reader.0.len();
+        let head_start = offset(reader);
+        let path = ty.has_path().then(|| reader.path_id()).transpose()?;
         let largest = reader.varint()?;
+        let head = head_start..offset(reader);
+        let has = |addition| ty.addition == Some(addition);
+        let time_stamp = has(Addition::TimeStamp).then(|| reader.varint()).transpose()?;
+
+        let tail_start = offset(reader);
         let delay = reader.varint()?;
         let range_count = reader.varint()?;
 
@@ -85,13 +128,14 @@ impl<'a> Ack<'a> {
         let ranges = reader.since(ranges_start);
 
         let mut ecn = None;
-        if ty.plain == frame::ACK_ECN {
+        if ty.has_ecn() {
             let (ect0, ect1, ce) = (reader.varint()?, reader.varint()?, reader.varint()?);
             ecn = Some(EcnCounts { ect0, ect1, ce });
         }
-        let fields = reader.since(start);
-        let timestamps = ty.extended.then(|| Timestamps::parse(largest, reader)).transpose()?;
-        Ok(Self { largest, delay, ecn, timestamps, ty, fields, ranges })
+        let fields = Fields { head, tail: tail_start..offset(reader) };
+        let timestamps =
+            has(Addition::Ranges).then(|| Timestamps::parse(largest, reader)).transpose()?;
+        Ok(Self { path, largest, time_stamp, delay, ecn, timestamps, ty, fields, ranges })
     }
 
     /// The acknowledged packet numbers, largest range first.

@@ -40,21 +40,16 @@ impl Arrival {
 }
 
 /// The stamps of one packet number space that the peer has not been sent.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Arrivals {
     waiting: VecDeque<Arrival>,
     /// The sum of [`Arrival::cost_of`] over all neighbours.
     cost: usize,
-    /// The peer's limit per ACK.
-    limit: usize,
 }
 
 impl Arrivals {
-    pub(crate) fn new(limit: u64) -> Self {
-        Self { waiting: VecDeque::new(), cost: 0, limit: limit.min(MAX_WAITING as u64) as usize }
-    }
-
-    pub(crate) fn insert(&mut self, packet_number: u64, ticks: u64) {
+    /// `limit` is the peer's per ACK, here and below.
+    pub(crate) fn insert(&mut self, packet_number: u64, ticks: u64, limit: u64) {
         let arrival = Arrival { ticks, packet_number, acked: false };
         match self.waiting.back().copied() {
             Some(newest) if arrival < newest => {
@@ -68,7 +63,7 @@ impl Arrivals {
             }
         }
         // What one ACK leaves goes with the next ones, but a backlog must not grow stale.
-        if self.waiting.len() > (8 * self.limit).min(MAX_WAITING)
+        if self.waiting.len() > (8 * bounded(limit)).min(MAX_WAITING)
             && let Some(oldest) = self.waiting.pop_front()
         {
             self.cost -= self.waiting.front().map_or(0, |next| next.cost_of(oldest));
@@ -76,11 +71,11 @@ impl Arrivals {
     }
 
     /// The size of a section with all that the peer's limit allows. It errs upward.
-    pub(crate) fn section_len(&self) -> usize {
+    pub(crate) fn section_len(&self, limit: u64) -> usize {
         let Some(newest) = self.waiting.back() else {
             return 1;
         };
-        let count = self.waiting.len().min(self.limit);
+        let count = self.waiting.len().min(bounded(limit));
         let older = self.cost.min(count.saturating_sub(1) * (RANGE_HEADER + 8));
         // One byte for the range count, and one for each count that may pass 63.
         1 + count / 64 + RANGE_HEADER + varint::len(newest.ticks) + older
@@ -88,14 +83,20 @@ impl Arrivals {
 
     /// Writes the section for `ack` in at most `room` bytes, which must be one at least.
     /// Returns how many stamps it holds: the newest that fit.
-    pub(crate) fn write(&mut self, ack: &Ack<'_>, room: usize, out: &mut impl BufMut) -> usize {
+    pub(crate) fn write(
+        &mut self,
+        ack: &Ack<'_>,
+        limit: u64,
+        room: usize,
+        out: &mut impl BufMut,
+    ) -> usize {
         // The stack may have dropped a packet after it was decrypted.
         self.waiting.retain_mut(|arrival| {
             arrival.acked = arrival.acked || ack.covers(arrival.packet_number);
             arrival.acked && arrival.packet_number <= ack.largest
         });
         let waiting = self.waiting.make_contiguous();
-        let count = fit(waiting, ack.largest, self.limit, room);
+        let count = fit(waiting, ack.largest, bounded(limit), room);
         let kept = waiting.len() - count;
         let ranges = || waiting[kept..].chunk_by(|&older, newer| newer.continues_to(older)).rev();
 
@@ -121,6 +122,10 @@ impl Arrivals {
         let neighbours = self.waiting.iter().zip(self.waiting.iter().skip(1));
         self.cost = neighbours.map(|(&older, newer)| newer.cost_of(older)).sum();
     }
+}
+
+fn bounded(limit: u64) -> usize {
+    limit.min(MAX_WAITING as u64) as usize
 }
 
 /// How many of the newest `arrivals` a section of `room` bytes holds.

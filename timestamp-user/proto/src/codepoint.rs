@@ -1,15 +1,32 @@
-//! Every code point of the extensions. All are provisional.
+//! Every code point that is read or written here. Those of the extensions are provisional.
 
 /// Frame types.
 pub(crate) mod frame {
     pub(crate) const ACK: u64 = 0x02;
     pub(crate) const ACK_ECN: u64 = 0x03;
+    pub(crate) const PATH_ACK: u64 = 0x3e;
+    pub(crate) const PATH_ACK_ECN: u64 = 0x3f;
+    pub(crate) const PATH_ABANDON: u64 = 0x3e75;
+
     pub(crate) const ACK_RECEIVE_TIMESTAMPS: u64 = 0x0317_8307;
     pub(crate) const ACK_RECEIVE_TIMESTAMPS_ECN: u64 = 0x0317_8308;
+    pub(crate) const PATH_ACK_RECEIVE_TIMESTAMPS: u64 = 0x0317_8309;
+    pub(crate) const PATH_ACK_RECEIVE_TIMESTAMPS_ECN: u64 = 0x0317_830a;
+
+    pub(crate) const TIMESTAMPED_ACK: u64 = 0x34;
+    pub(crate) const TIMESTAMPED_ACK_ECN: u64 = 0x35;
 }
 
 /// Transport parameter ids.
 pub(crate) mod param {
+    pub(crate) const ACK_DELAY_EXPONENT: u64 = 0x0a;
+    pub(crate) const INITIAL_MAX_PATH_ID: u64 = 0x3e;
+
     pub(crate) const MAX_RECEIVE_TIMESTAMPS_PER_ACK: u64 = 0x4_ac07;
     pub(crate) const RECEIVE_TIMESTAMPS_EXPONENT: u64 = 0x4_ac26;
+
+    pub(crate) const IN_PLACE_MAX_TIMESTAMPS: u64 = 0xff0_a002;
+    pub(crate) const IN_PLACE_EXPONENT: u64 = 0xff0_a003;
+
+    pub(crate) const ENABLE_ONE_WAY_DELAY: u64 = 0x10de;
 }

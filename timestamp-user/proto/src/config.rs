@@ -1,6 +1,11 @@
+use std::time::Duration;
+
+use crate::{AckFormat, varint};
+
 /// What an endpoint asks of its peer, and how much room it gives its own stamps.
 #[derive(Clone, Debug)]
 pub struct Config {
+    pub(crate) format: AckFormat,
     pub(crate) max_timestamps: u16,
     pub(crate) exponent: Exponent,
     pub(crate) reserve: Reserve,
@@ -8,11 +13,22 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { max_timestamps: 255, exponent: Exponent(0), reserve: Reserve::default() }
+        Self {
+            format: AckFormat::default(),
+            max_timestamps: 255,
+            exponent: Exponent(0),
+            reserve: Reserve::default(),
+        }
     }
 }
 
 impl Config {
+    /// How ACKs carry time. The one-way delay format takes none of the other settings.
+    pub fn ack_format(&mut self, format: AckFormat) -> &mut Self {
+        self.format = format;
+        self
+    }
+
     /// The most timestamps that the peer may put in one ACK. Zero asks for none.
     ///
     /// The default is 255. A busy receiver acknowledges 50 packets and more at once.
@@ -39,6 +55,9 @@ impl Config {
 pub struct Exponent(u8);
 
 impl Exponent {
+    /// The `ack_delay_exponent` of an end that announces none.
+    pub const DEFAULT_ACK_DELAY: Self = Self(3);
+
     /// Takes 0 to 20.
     pub const fn new(exponent: u64) -> Result<Self, ConfigError> {
         match exponent {
@@ -50,6 +69,24 @@ impl Exponent {
     /// The exponent as a number.
     pub const fn get(self) -> u8 {
         self.0
+    }
+
+    /// The time that `ticks` stand for, unless it exceeds 2^62-1 microseconds.
+    pub const fn time(self, ticks: u64) -> Option<Duration> {
+        if ticks > varint::MAX >> self.0 {
+            None
+        } else {
+            Some(Duration::from_micros(ticks << self.0))
+        }
+    }
+
+    pub(crate) const fn tick(self) -> Duration {
+        Duration::from_micros(1 << self.0)
+    }
+
+    /// Rounds down.
+    pub(crate) const fn ticks(self, time: Duration) -> u64 {
+        time.as_micros() as u64 >> self.0
     }
 }
 

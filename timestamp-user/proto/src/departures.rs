@@ -3,11 +3,16 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use crate::ack::Ack;
+
 /// The most packets remembered: 300 MB in flight at 1,200 bytes each.
 const MAX_PACKETS: usize = 1 << 18;
 
 /// How far behind the largest acknowledged packet a timestamp may still arrive.
 const LATE_PACKETS: u64 = 4096;
+
+/// How far behind the largest acknowledged packet another may still be acknowledged.
+const REORDERED_PACKETS: u64 = 128;
 
 /// A queue that has drained gives back its memory down to this many packets.
 const IDLE_CAPACITY: usize = 32;
@@ -16,9 +21,10 @@ const IDLE_CAPACITY: usize = 32;
 pub(crate) struct Departure {
     pub(crate) time: Instant,
     pub(crate) size: usize,
+    pub(crate) elicits_ack: bool,
 }
 
-/// The ack-eliciting packets of one packet number space, in ascending order.
+/// Packets of one packet number space, in ascending order.
 #[derive(Debug, Default)]
 pub(crate) struct Departures(VecDeque<(u64, Option<Departure>)>);
 
@@ -36,8 +42,22 @@ impl Departures {
         self.0[index].1.take()
     }
 
+    /// Takes the packets that `ack` newly acknowledges, in ascending order.
+    pub(crate) fn acknowledge(&mut self, ack: &Ack<'_>, mut take: impl FnMut(u64, Departure)) {
+        for (number, packet) in self.0.iter_mut().take_while(|(number, _)| *number <= ack.largest) {
+            if let Some(departure) = packet.take_if(|_| ack.covers(*number)) {
+                take(*number, departure);
+            }
+        }
+        self.forget_before(ack.largest.saturating_sub(REORDERED_PACKETS));
+    }
+
+    /// Forgets the packets whose timestamps will not come any more.
     pub(crate) fn prune(&mut self, largest_acked: u64) {
-        let oldest = largest_acked.saturating_sub(LATE_PACKETS);
+        self.forget_before(largest_acked.saturating_sub(LATE_PACKETS));
+    }
+
+    fn forget_before(&mut self, oldest: u64) {
         while self.0.pop_front_if(|(number, packet)| packet.is_none() || *number < oldest).is_some()
         {
         }

@@ -1,20 +1,20 @@
 //! One connection's state.
 
+mod collect;
 mod receive;
 mod send;
 
-use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use bytes::BufMut;
+use self::collect::Collector;
+use crate::format::{Ends, Outgoing, Terms};
+use crate::params::Params;
+use crate::path::Paths;
+use crate::{AckFormat, Config, Error, Exponent, Sample, Stats};
 
-use crate::arrivals::Arrivals;
-use crate::codepoint::param;
-use crate::departures::Departures;
-use crate::params::{self, Params};
-use crate::plausibility::Plausibility;
-use crate::window::Window;
-use crate::{Config, Error, Exponent};
+/// What the frames of the smallest QUIC packet can take. noq writes the ACKs of all paths into one
+/// packet without a check, so the reserve must yield to them.
+const MIN_PAYLOAD: usize = 1100;
 
 /// Which keys protect a packet of the application data space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,75 +25,37 @@ pub enum Level {
     OneRtt,
 }
 
-/// A packet that this endpoint sent, and when the peer received it.
+/// Names a packet of the application data space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Sample {
-    /// The packet's number.
-    pub packet_number: u64,
-    /// The packet's size in bytes, with its header and its tag.
-    pub size: usize,
-    /// When the packet was encrypted, just ahead of the system call that sent it.
-    pub sent: Instant,
-    /// When the packet arrived, by the peer's clock and since its basis. The basis is unknown but
-    /// constant, so only differences between samples have a meaning.
-    pub received: Duration,
-    /// When the ACK with the timestamp arrived.
-    pub acked: Instant,
+pub struct Packet {
+    /// The keys that protect it.
+    pub level: Level,
+    /// Its path, which is 0 without multipath.
+    pub path: u32,
+    /// Its number on that path.
+    pub number: u64,
 }
 
-/// Counts of one connection. Packets that elicit no ACK are neither stamped nor counted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Stats {
-    /// Packets received while the peer wanted timestamps.
-    pub packets_received: u64,
-    /// Timestamps sent to the peer.
-    pub timestamps_sent: u64,
-    /// Packets sent while samples were being collected.
-    pub packets_sent: u64,
-    /// Timestamps received, repeats included.
-    pub timestamps_received: u64,
-    /// Samples refused because they could not be true.
-    pub implausible: u64,
-    /// Samples dropped because nobody took them in time.
-    pub overflowed: u64,
-}
-
-/// The receive timestamps extension of one connection.
+/// The extensions of one connection.
 ///
-/// A stack calls [`write_params`](Self::write_params) and [`negotiate`](Self::negotiate) in the
-/// handshake. It then keeps [`reserve`](Self::reserve) bytes free in each 1-RTT packet, and passes
-/// the plaintext of each packet through [`on_send`](Self::on_send) or
-/// [`on_receive`](Self::on_receive).
+/// A stack calls [`start`](Self::start) and [`negotiate`](Self::negotiate) in the handshake. It
+/// then keeps [`reserve`](Self::reserve) bytes free in each packet, and passes the plaintext of
+/// each through [`on_send`](Self::on_send) or [`on_receive`](Self::on_receive).
 #[derive(Debug)]
 pub struct Extension {
     config: Config,
     basis: Instant,
-    negotiated: bool,
-    /// Present once the peer has asked for timestamps.
-    reporter: Option<Reporter>,
+    start: Instant,
+    own_delay_exponent: Exponent,
+    peer_delay_exponent: Exponent,
+    /// Whether this end offers multipath, and later whether both do.
+    multipath: bool,
+    /// Absent until the 1-RTT keys arrive.
+    terms: Option<Terms>,
+    paths: Paths,
     /// Present while the application wants samples.
     collector: Option<Collector>,
-    window: Window,
     reserve: usize,
-    stats: Stats,
-}
-
-/// The half that reports this endpoint's stamps.
-#[derive(Debug)]
-struct Reporter {
-    exponent: Exponent,
-    arrivals: Arrivals,
-}
-
-/// The half that turns the peer's timestamps into samples.
-#[derive(Debug, Default)]
-struct Collector {
-    departures: Departures,
-    plausibility: Plausibility,
-    samples: VecDeque<Sample>,
-    capacity: usize,
 }
 
 impl Extension {
@@ -104,22 +66,23 @@ impl Extension {
         Self {
             config: config.clone(),
             basis,
-            negotiated: false,
-            reporter: None,
+            start: basis,
+            own_delay_exponent: Exponent::default(),
+            peer_delay_exponent: Exponent::default(),
+            multipath: false,
+            terms: None,
+            paths: Paths::default(),
             collector: None,
-            window: Window::default(),
             reserve: 0,
-            stats: Stats::default(),
         }
     }
 
-    /// Appends this endpoint's transport parameters to those of the stack.
-    pub fn write_params(&self, out: &mut impl BufMut) {
-        let Config { max_timestamps, exponent, .. } = self.config;
-        if max_timestamps > 0 {
-            params::put_integer(out, param::MAX_RECEIVE_TIMESTAMPS_PER_ACK, max_timestamps.into());
-            params::put_integer(out, param::RECEIVE_TIMESTAMPS_EXPONENT, exponent.get().into());
-        }
+    /// Begins the connection. Reads the stack's own transport parameters, and appends ours.
+    pub fn start(&mut self, params: &mut Vec<u8>, now: Instant) {
+        self.start = now;
+        self.own_delay_exponent = Params(params).ack_delay_exponent().unwrap_or_default();
+        self.multipath = Params(params).offers_multipath();
+        (self.config.format.spec().offer)(&self.config, params);
     }
 
     /// Reads all of the peer's transport parameters.
@@ -127,58 +90,86 @@ impl Extension {
     /// Call it when the 1-RTT keys arrive. The parameters that a 0-RTT ticket remembers may no
     /// longer hold.
     pub fn negotiate(&mut self, peer_params: &[u8]) -> Result<(), Error> {
-        self.negotiated = true;
-        let params = Params(peer_params);
-        let Some(limit @ 1..) = params.integer(param::MAX_RECEIVE_TIMESTAMPS_PER_ACK)? else {
-            return Ok(());
-        };
-        let exponent = params.integer(param::RECEIVE_TIMESTAMPS_EXPONENT)?.unwrap_or(0);
-        let exponent = Exponent::new(exponent)
-            .map_err(|_| Error::parameter("receive_timestamps_exponent is above 20"))?;
-        self.reporter = Some(Reporter { exponent, arrivals: Arrivals::new(limit) });
-        self.set_reserve(0);
+        let peer = Params(peer_params);
+        self.terms = Some(Terms::default());
+        self.multipath &= peer.offers_multipath();
+        self.peer_delay_exponent = peer.ack_delay_exponent()?;
+        let Self { own_delay_exponent, peer_delay_exponent, .. } = *self;
+        let ends = Ends { peer, own_delay_exponent, peer_delay_exponent };
+        self.terms = Some((self.config.format.spec().negotiate)(&self.config, &ends)?);
+        self.update_reserve();
         Ok(())
     }
 
-    /// Whether the peer has asked for timestamps.
-    pub fn is_reporting(&self) -> bool {
-        self.reporter.is_some()
+    fn terms(&self) -> Terms {
+        self.terms.unwrap_or_default()
     }
 
-    /// The bytes that the stack must leave free at the end of its next 1-RTT packet.
+    /// The format in which this end sends time, if the peer has asked for it. A peer that asks
+    /// knows the format, and so may be expected to send it too.
+    pub fn ack_format(&self) -> Option<AckFormat> {
+        self.terms().outgoing.map(|_| self.config.format)
+    }
+
+    /// The bytes that the stack must leave free at the end of its next packet of `level`.
     ///
-    /// It may grow in [`on_receive`](Self::on_receive), and only shrinks in
-    /// [`on_send`](Self::on_send).
-    pub fn reserve(&self) -> usize {
-        self.reserve
+    /// It changes only within the methods that take `&mut self`.
+    pub fn reserve(&self, level: Level) -> usize {
+        match level {
+            Level::ZeroRtt => 0,
+            Level::OneRtt => self.reserve,
+        }
     }
 
     /// The most that [`reserve`](Self::reserve) can be on this connection.
     pub fn max_reserve(&self) -> usize {
-        if self.is_reporting() || !self.negotiated { self.config.reserve.cap } else { 0 }
-    }
-
-    fn set_reserve(&mut self, wanted: usize) {
-        let most = self.max_reserve();
-        self.reserve = if self.config.reserve.constant { most } else { wanted.min(most) };
-    }
-
-    /// Collects samples for the packets sent from now on, and keeps the newest `capacity` of
-    /// them. Zero stops collecting, which is how a connection starts.
-    pub fn collect(&mut self, capacity: usize) {
-        match capacity {
-            0 => self.collector = None,
-            _ => self.collector.get_or_insert_default().capacity = capacity,
+        match self.terms.map(|terms| terms.outgoing) {
+            None | Some(Some(Outgoing::Ranges { .. })) => self.config.reserve.cap,
+            Some(_) => self.min_reserve(),
         }
     }
 
-    /// Takes the oldest sample. Those of one ACK come in their order of arrival.
-    pub fn next_sample(&mut self) -> Option<Sample> {
-        self.collector.as_mut()?.samples.pop_front()
+    /// A compulsory addition must fit whenever the stack chooses to write an ACK.
+    fn min_reserve(&self) -> usize {
+        match self.terms() {
+            Terms { compulsory: false, .. } => 0,
+            Terms { outgoing: Some(Outgoing::TimeStamp { .. }), .. } => 8,
+            Terms { .. } => 1,
+        }
+    }
+
+    fn update_reserve(&mut self) {
+        let mut most = self.max_reserve();
+        if self.multipath {
+            most = most.min(MIN_PAYLOAD.saturating_sub(self.paths.sum(|path| path.ack_len)));
+        }
+        let wanted =
+            if self.config.reserve.constant { most } else { self.paths.sum(|path| path.wanted) };
+        self.reserve = wanted.min(most).max(self.min_reserve());
+    }
+
+    /// Whether to collect samples for the packets sent from now on. A connection starts without.
+    pub fn collect(&mut self, on: bool) {
+        if on {
+            self.collector.get_or_insert_default();
+        } else {
+            self.collector = None;
+            self.paths.forget_departures();
+        }
+    }
+
+    /// The samples in the packet that was received last, each ACK's in their order of arrival.
+    pub fn samples(&self) -> &[Sample] {
+        self.collector.as_ref().map_or(&[], Collector::samples)
     }
 
     /// The connection's counts so far.
     pub fn stats(&self) -> Stats {
-        self.stats
+        self.paths.stats()
+    }
+
+    /// The counts of one path, unless it is unknown or long abandoned.
+    pub fn path_stats(&self, path: u32) -> Option<Stats> {
+        self.paths.stats_of(path)
     }
 }

@@ -1,13 +1,14 @@
 //! Walks the frames of a decrypted packet.
 //!
 //! A frame has no length of its own, so finding an ACK means knowing every frame before it: those
-//! of RFC 9000, DATAGRAM (RFC 9221), and the frames of the ACK frequency extension.
+//! of RFC 9000, DATAGRAM (RFC 9221), and the extensions that quinn and noq know.
 
-use crate::Error;
 use crate::ack::AckType;
 pub use crate::ack::{Ack, EcnCounts};
+use crate::codepoint::frame;
 pub use crate::timestamps::{Timestamp, Timestamps};
 use crate::varint::Reader;
+use crate::{AckFormat, Error};
 
 pub(crate) const PADDING: u8 = 0x00;
 
@@ -29,13 +30,22 @@ impl<'a> Frame<'a> {
     /// Reads the frame at the start of `payload`. Returns `None` if its type is unknown, and with
     /// that its length.
     pub fn parse(payload: &'a [u8]) -> Result<Option<Self>, Error> {
+        Self::parse_agreed(payload, None)
+    }
+
+    /// Like [`parse`](Self::parse), for a 1-RTT packet between ends that have `agreed` on a format.
+    /// Nothing else tells an in-place ACK from a plain one.
+    pub fn parse_agreed(
+        payload: &'a [u8],
+        agreed: Option<AckFormat>,
+    ) -> Result<Option<Self>, Error> {
         let mut reader = Reader(payload);
         let ty = reader.varint()?;
-        let (name, ack) = if let Some(ack_type) = AckType::find(ty) {
-            (ack_type.name, Some(Ack::parse(ack_type, &mut reader)?))
-        } else if let Some((name, fields)) = layout(ty) {
+        let (name, ack) = if let Some((name, fields)) = layout(ty) {
             fields.iter().try_for_each(|field| field.skip(&mut reader))?;
             (name, None)
+        } else if let Some(ack_type) = AckType::find(ty, agreed) {
+            (ack_type.name, Some(Ack::parse(ack_type, payload, &mut reader)?))
         } else {
             return Ok(None);
         };
@@ -48,8 +58,14 @@ impl<'a> Frame<'a> {
     }
 
     /// Whether the frame obliges its receiver to send an ACK.
-    pub(crate) fn elicits_ack(&self) -> bool {
+    pub fn elicits_ack(&self) -> bool {
         self.ack.is_none() && !matches!(self.ty, 0x00 | 0x1c | 0x1d)
+    }
+
+    /// The path that a PATH_ABANDON frame names.
+    pub(crate) fn abandoned_path(&self) -> Option<u32> {
+        let mut reader = (self.ty == frame::PATH_ABANDON).then_some(Reader(self.bytes))?;
+        reader.skip(1).and_then(|()| reader.path_id()).ok()
     }
 }
 
@@ -112,6 +128,21 @@ const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
         0x30 => ("DATAGRAM", &[Rest]),
         0x31 => ("DATAGRAM", &[Prefixed]),
         0xaf => ("ACK_FREQUENCY", &[Integer; 4]),
+        frame::PATH_ABANDON => ("PATH_ABANDON", &[Integer; 2]),
+        0x3e76 => ("PATH_STATUS_BACKUP", &[Integer; 2]),
+        0x3e77 => ("PATH_STATUS_AVAILABLE", &[Integer; 2]),
+        0x3e78 => ("PATH_NEW_CONNECTION_ID", &[Integer, Integer, Integer, ConnectionId, Fixed(16)]),
+        0x3e79 => ("PATH_RETIRE_CONNECTION_ID", &[Integer; 2]),
+        0x3e7a => ("MAX_PATH_ID", &[Integer]),
+        0x3e7b => ("PATHS_BLOCKED", &[Integer]),
+        0x3e7c => ("PATH_CIDS_BLOCKED", &[Integer; 2]),
+        0x3d_7f90 => ("ADD_ADDRESS", &[Integer, Fixed(6)]),
+        0x3d_7f91 => ("ADD_ADDRESS", &[Integer, Fixed(18)]),
+        0x3d_7f92 => ("REACH_OUT", &[Integer, Fixed(6)]),
+        0x3d_7f93 => ("REACH_OUT", &[Integer, Fixed(18)]),
+        0x3d_7f94 => ("REMOVE_ADDRESS", &[Integer]),
+        0x9f_81a6 => ("OBSERVED_ADDRESS", &[Integer, Fixed(6)]),
+        0x9f_81a7 => ("OBSERVED_ADDRESS", &[Integer, Fixed(18)]),
         _ => return None,
     })
 }

@@ -1,8 +1,8 @@
 //! QUIC receive timestamps, with no I/O and no clock: time is always an argument.
 //!
 //! [`Extension`] is one connection's state. It sits between a QUIC stack and its packet
-//! protection: it adds Timestamp Ranges to the ACK frames that the stack wrote, and turns the
-//! peer's back into plain ACKs and [`Sample`]s. The stack needs to know nothing of the extension.
+//! protection: it adds time to the ACK frames that the stack wrote, in any [`AckFormat`], and turns
+//! the peer's back into plain ACKs and [`Sample`]s. The stack needs to know nothing of it.
 //!
 //! [`frame`] reads the frames on their own.
 
@@ -15,13 +15,19 @@ mod config;
 mod departures;
 mod error;
 mod extension;
+mod format;
 pub mod frame;
 mod params;
+mod path;
 mod plausibility;
+mod rewriter;
+mod sample;
 mod timestamps;
 mod varint;
 mod window;
 
 pub use config::{Config, ConfigError, Exponent, Reserve};
 pub use error::{Error, ErrorCode};
-pub use extension::{Extension, Level, Sample, Stats};
+pub use extension::{Extension, Level, Packet};
+pub use format::AckFormat;
+pub use sample::{Sample, Stats};

@@ -2,8 +2,9 @@
 
 use bytes::BufMut;
 
-use crate::Error;
+use crate::codepoint::param;
 use crate::varint::{self, Reader};
+use crate::{Error, Exponent};
 
 pub(crate) fn put_integer(out: &mut impl BufMut, id: u64, value: u64) {
     varint::put(out, id);
@@ -11,7 +12,12 @@ pub(crate) fn put_integer(out: &mut impl BufMut, id: u64, value: u64) {
     varint::put(out, value);
 }
 
-/// All of a peer's transport parameters, as it encoded them.
+pub(crate) fn put_flag(out: &mut impl BufMut, id: u64) {
+    varint::put(out, id);
+    varint::put(out, 0);
+}
+
+/// All transport parameters of one end, as it encoded them.
 #[derive(Clone, Copy)]
 pub(crate) struct Params<'a>(pub(crate) &'a [u8]);
 
@@ -28,6 +34,16 @@ impl<'a> Params<'a> {
             }
         }
         Ok(found)
+    }
+
+    pub(crate) fn ack_delay_exponent(self) -> Result<Exponent, Error> {
+        self.integer(param::ACK_DELAY_EXPONENT)?
+            .map_or(Ok(Exponent::DEFAULT_ACK_DELAY), Exponent::new)
+            .map_err(|_| Error::parameter("ack_delay_exponent is above 20"))
+    }
+
+    pub(crate) fn offers_multipath(self) -> bool {
+        matches!(self.get(param::INITIAL_MAX_PATH_ID), Ok(Some(_)))
     }
 
     pub(crate) fn integer(self, id: u64) -> Result<Option<u64>, Error> {

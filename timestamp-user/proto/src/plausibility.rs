@@ -5,6 +5,7 @@
 //! same as asking of every two samples that `ts(B) - ts(A)` lies between `sent(B) - acked(A)` and
 //! `acked(B) - sent(A)`, at a constant cost per sample.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 /// The clocks' rates may differ by one part in this many. NTP slews each by up to half of that.
@@ -26,11 +27,11 @@ struct Offset {
 }
 
 impl Plausibility {
-    /// Tells whether the peer's `time`, good to a `tick`, fits between `sent` and `acked`.
+    /// Tells whether the peer's `times`, good to a `tick`, fit between `sent` and `acked`.
     pub(crate) fn admit(
         &mut self,
         sent: Instant,
-        time: Duration,
+        times: RangeInclusive<Duration>,
         tick: Duration,
         acked: Instant,
     ) -> bool {
@@ -48,9 +49,10 @@ impl Plausibility {
 
         let round_trip = nanos(acked.saturating_duration_since(sent));
         let tolerance = nanos(tick + SLACK) + round_trip / DRIFT;
-        let latest = nanos(acked.saturating_duration_since(offset.origin)) - nanos(time);
-        let low = offset.low.max(latest - round_trip - tolerance);
-        let high = offset.high.min(latest + tolerance);
+        let local = nanos(acked.saturating_duration_since(offset.origin));
+        let earliest = local - round_trip - nanos(*times.start()) - tolerance;
+        let latest = local - nanos(*times.end()) + tolerance;
+        let (low, high) = (offset.low.max(earliest), offset.high.min(latest));
         if low <= high {
             (offset.low, offset.high) = (low, high);
         }

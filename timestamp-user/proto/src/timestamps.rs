@@ -3,7 +3,7 @@
 use std::iter;
 use std::time::Duration;
 
-use crate::varint::{self, Reader};
+use crate::varint::Reader;
 use crate::{Error, Exponent};
 
 /// When a peer says that a packet arrived.
@@ -65,9 +65,8 @@ impl<'a> Timestamps<'a> {
     pub fn decode(
         &self,
         exponent: Exponent,
-    ) -> Result<impl Iterator<Item = Timestamp> + use<'a>, Error> {
-        let exponent = exponent.get();
-        if self.newest_ticks > varint::MAX >> exponent {
+    ) -> Result<impl Iterator<Item = Timestamp> + Clone + use<'a>, Error> {
+        if exponent.time(self.newest_ticks).is_none() {
             return Err(Error::encoding("a timestamp delta exceeds 2^62-1 microseconds"));
         }
         let largest_acked = self.largest_acked;
@@ -83,7 +82,7 @@ impl<'a> Timestamps<'a> {
             packet_number -= 1;
             let delta = reader.varint().ok()?;
             let ticks = *previous.insert(previous.map_or(delta, |newer: u64| newer - delta));
-            Some(Timestamp { packet_number, time: Duration::from_micros(ticks << exponent) })
+            Some(Timestamp { packet_number, time: exponent.time(ticks)? })
         }))
     }
 }

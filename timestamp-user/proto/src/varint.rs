@@ -39,6 +39,10 @@ impl<'a> Reader<'a> {
         Ok(rest.iter().fold(u64::from(first & 0x3f), |value, &byte| (value << 8) | u64::from(byte)))
     }
 
+    pub(crate) fn path_id(&mut self) -> Result<u32, Error> {
+        self.varint()?.try_into().map_err(|_| Error::encoding("a path id exceeds 2^32-1"))
+    }
+
     #[inline]
     pub(crate) fn take(&mut self, len: u64) -> Result<&'a [u8], Error> {
         let len = usize::try_from(len).map_err(|_| TRUNCATED)?;

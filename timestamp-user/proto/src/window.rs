@@ -8,6 +8,11 @@ pub(crate) struct Window {
 }
 
 impl Window {
+    /// The number of the packet that would come in order.
+    pub(crate) const fn next(&self) -> u64 {
+        self.next
+    }
+
     /// Notes a packet, and tells whether it is surely the first of its number.
     pub(crate) fn insert(&mut self, packet_number: u64) -> bool {
         let shifted = |bits: u128, by: u64| if by < 128 { bits << by } else { 0 };

@@ -5,10 +5,10 @@ use std::net::UdpSocket;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use quicstamp_client::{Handoff, Listener, Options, StampSource, StampedSocket};
-use quicstamp_proto::{Exponent, Reserve};
+use quicstamp_proto::{AckFormat, Exponent, Reserve};
 
 use crate::Error;
-use crate::reader::Reader;
+use crate::socket::Socket;
 
 /// The settings of a binding.
 #[derive(Clone, Default)]
@@ -19,6 +19,12 @@ pub struct Config {
 }
 
 impl Config {
+    /// How ACKs carry time. The default is [`AckFormat::ReceiveTs`].
+    pub fn ack_format(&mut self, format: AckFormat) -> &mut Self {
+        self.extension.ack_format(format);
+        self
+    }
+
     /// The most timestamps that the peer may put in one ACK: 255 by default, and zero for none.
     pub fn max_timestamps(&mut self, count: u16) -> &mut Self {
         self.extension.max_timestamps(count);
@@ -75,8 +81,7 @@ impl Shared {
         })
     }
 
-    /// Registers `socket`, and returns what reads it.
-    pub(crate) fn reader(&self, socket: UdpSocket) -> Result<Reader, Error> {
+    pub(crate) fn register(&self, socket: UdpSocket) -> Result<Socket, Error> {
         let socket = StampedSocket::new(socket).map_err(Error::Socket)?;
         let source = match &self.config.source {
             Some(source) => source.clone(),
@@ -87,7 +92,7 @@ impl Shared {
                 listener
             }
         };
-        Reader::new(socket, source, self.handoff.clone()).map_err(Error::Socket)
+        Socket::new(socket, source, self.handoff.clone()).map_err(Error::Socket)
     }
 
     pub(crate) fn listener(&self) -> Option<Arc<Listener>> {

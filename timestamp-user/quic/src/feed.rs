@@ -1,91 +1,117 @@
-//! The application's view of a connection's timestamps.
+//! Bounded queues from a connection to the application.
 
+use std::collections::VecDeque;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use quicstamp_proto::{Sample, Stats};
+use quicstamp_proto::Sample;
+use tokio::sync::Notify;
 
-use crate::hook::Hook;
-use crate::reach;
-
-/// What a binding needs from its stack's connection.
-pub(crate) trait Connection {
-    fn export(&self, label: &[u8]);
-    fn max_datagram_size(&self) -> Option<usize>;
-}
-
-/// Receive timestamps on a stack's own connection type.
+/// A bounded queue of what a connection learns, by default its [`Sample`]s.
 ///
-/// On a connection that was not made through a binding, the methods that return an `Option` about
-/// the extension return `None`.
-#[expect(private_bounds, reason = "only this crate's bindings implement the trait")]
-pub trait Timestamps: Connection {
-    /// Starts a feed of the packets sent from now on, which keeps the newest `capacity` samples.
-    ///
-    /// Feeds of one connection share its samples, each going to one of them.
-    fn feed(&self, capacity: usize) -> Option<Feed> {
-        let hook = reach::hook(|label| self.export(label))?;
-        {
-            let mut state = hook.state();
-            state.feeds += 1;
-            state.extension.collect(capacity.max(1));
-        }
-        Some(Feed(hook))
-    }
-
-    /// The extension's counts so far.
-    fn timestamp_stats(&self) -> Option<Stats> {
-        Some(reach::hook(|label| self.export(label))?.state().extension.stats())
-    }
-
-    /// The largest QUIC DATAGRAM that fits beside the largest [`Reserve`](crate::Reserve).
-    ///
-    /// Unlike `max_datagram_size()`, it shrinks only with the path's MTU. It is the only safe
-    /// size during 0-RTT, even with a constant reserve.
-    fn safe_datagram_size(&self) -> Option<usize> {
-        reach::with_max_reserve(|| self.max_datagram_size())
-    }
-}
-
-/// A bounded queue of the packets that this endpoint sent, with the times at which they arrived.
-///
-/// When it is full it drops its oldest sample, and the connection never waits for it. A packet has
-/// no sample if it was lost, if the peer had no stamp for it, or if the ACK with its stamp was
-/// lost. A peer without the extension yields none at all.
+/// When it is full it drops its oldest item, and the connection never waits for it.
 #[derive(Debug)]
-pub struct Feed(Arc<Hook>);
+pub struct Feed<T = Sample>(Arc<Channel<T>>);
 
-impl Feed {
-    /// Takes the oldest sample, if there is one.
-    pub fn try_next(&mut self) -> Option<Sample> {
-        self.0.state().extension.next_sample()
+#[derive(Debug)]
+struct Channel<T> {
+    queue: Mutex<Queue<T>>,
+    changed: Notify,
+}
+
+#[derive(Debug)]
+struct Queue<T> {
+    items: VecDeque<T>,
+    capacity: usize,
+    dropped: u64,
+    ended: bool,
+}
+
+impl<T> Channel<T> {
+    fn queue(&self) -> MutexGuard<'_, Queue<T>> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<T> Feed<T> {
+    pub(crate) fn new(capacity: usize) -> (Self, Outlet<T>) {
+        let queue =
+            Queue { items: VecDeque::new(), capacity: capacity.max(1), dropped: 0, ended: false };
+        let channel = Arc::new(Channel { queue: Mutex::new(queue), changed: Notify::new() });
+        (Self(channel.clone()), Outlet(channel))
     }
 
-    /// Waits for a sample. This is safe to cancel.
+    /// Takes the oldest item, if there is one.
+    pub fn try_next(&mut self) -> Option<T> {
+        self.0.queue().items.pop_front()
+    }
+
+    /// Waits for an item. This is safe to cancel.
     ///
     /// It returns `None` once the connection has closed and all its handles are dropped. While you
     /// hold one, race this against the connection's `closed()`.
-    pub async fn next(&mut self) -> Option<Sample> {
+    pub async fn next(&mut self) -> Option<T> {
         loop {
             let changed = pin!(self.0.changed.notified());
             {
-                let mut state = self.0.state();
-                let sample = state.extension.next_sample();
-                if sample.is_some() || state.ended {
-                    return sample;
+                let mut queue = self.0.queue();
+                let item = queue.items.pop_front();
+                if item.is_some() || queue.ended {
+                    return item;
                 }
             }
             changed.await;
         }
     }
+
+    /// How many items were dropped because the feed was full.
+    pub fn dropped(&self) -> u64 {
+        self.0.queue().dropped
+    }
 }
 
-impl Drop for Feed {
-    fn drop(&mut self) {
-        let mut state = self.0.state();
-        state.feeds -= 1;
-        if state.feeds == 0 {
-            state.extension.collect(0);
+/// The connection's end of a feed. Dropping it ends the feed.
+#[derive(Debug)]
+pub(crate) struct Outlet<T>(Arc<Channel<T>>);
+
+impl<T> Outlet<T> {
+    /// Tells whether the feed still exists.
+    pub(crate) fn publish(&self, items: impl IntoIterator<Item = T>) -> bool {
+        let mut items = items.into_iter().peekable();
+        if items.peek().is_some() {
+            let mut queue = self.0.queue();
+            for item in items {
+                if queue.items.len() == queue.capacity {
+                    queue.items.pop_front();
+                    queue.dropped += 1;
+                }
+                queue.items.push_back(item);
+            }
+            drop(queue);
+            self.0.changed.notify_waiters();
         }
+        Arc::strong_count(&self.0) > 1
+    }
+}
+
+impl<T> Drop for Outlet<T> {
+    fn drop(&mut self) {
+        self.0.queue().ended = true;
+        self.0.changed.notify_waiters();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_feed_drops_its_oldest() {
+        let (mut feed, outlet) = Feed::new(3);
+        assert!(outlet.publish(0..10));
+        assert_eq!(Vec::from_iter(std::iter::from_fn(|| feed.try_next())), [7, 8, 9]);
+        assert_eq!(feed.dropped(), 7);
+        drop(feed);
+        assert!(!outlet.publish([10]));
     }
 }

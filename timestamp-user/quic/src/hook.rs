@@ -1,4 +1,4 @@
-//! Packet protection with the extension inside.
+//! One connection's extensions, between the stack and packet protection.
 //!
 //! The stack calls all of this under its connection's lock, one packet at a time. That is what
 //! keeps the reserve steady from the start of a packet to its encryption.
@@ -8,26 +8,23 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
-use quicstamp_client::Handoff;
-use quicstamp_proto::{Error, Extension, Level};
-use rustls::quic::PacketKey;
-use tokio::sync::Notify;
+use quicstamp_client::Stamp;
+use quicstamp_proto::{Error, Extension, Level, Packet, Sample};
 
 use crate::binding::Shared;
-use crate::reach;
+use crate::feed::Outlet;
+use crate::{Feed, Sources, reach};
 
 /// How long before its connection a packet may have arrived: 0-RTT waits for `accept`.
 const BASIS_LEAD: Duration = Duration::from_secs(10);
 
-/// One connection's extension, shared by its keys, its TLS session and the application.
+/// Shared by a connection's keys, its TLS session and the application.
 #[derive(Debug)]
 pub(crate) struct Hook {
     state: Mutex<State>,
-    /// A copy of the extension's, which the stack asks for several times a packet.
-    reserve: AtomicUsize,
-    handoff: Arc<Handoff>,
-    /// Wakes feeds for new samples, and at the end.
-    pub(crate) changed: Notify,
+    /// Copies of the extension's, by level. The stack asks several times a packet.
+    reserves: [AtomicUsize; 2],
+    pub(crate) shared: Arc<Shared>,
 }
 
 #[derive(Debug)]
@@ -37,22 +34,29 @@ pub(crate) struct State {
     pub(crate) error: Option<Error>,
     /// The bytes of 1-RTT CRYPTO data that the stack has passed to TLS.
     pub(crate) crypto_offset: u64,
-    pub(crate) feeds: usize,
-    /// Whether the stack has dropped the connection.
-    pub(crate) ended: bool,
+    pub(crate) sources: Sources,
+    /// Each with the one path that it wants.
+    feeds: Vec<(Option<u32>, Outlet<Sample>)>,
 }
 
 impl Hook {
-    pub(crate) fn new(shared: &Shared) -> Arc<Self> {
+    /// Appends the extensions' transport parameters to the stack's.
+    pub(crate) fn new(shared: &Arc<Shared>, params: &mut Vec<u8>) -> Arc<Self> {
         let now = Instant::now();
-        let extension =
+        let mut extension =
             Extension::new(&shared.config.extension, now.checked_sub(BASIS_LEAD).unwrap_or(now));
-        let state = State { extension, error: None, crypto_offset: 0, feeds: 0, ended: false };
+        extension.start(params, now);
+        let state = State {
+            extension,
+            error: None,
+            crypto_offset: 0,
+            sources: Sources::default(),
+            feeds: Vec::new(),
+        };
         Arc::new(Self {
             state: Mutex::new(state),
-            reserve: AtomicUsize::new(0),
-            handoff: shared.handoff.clone(),
-            changed: Notify::new(),
+            reserves: Default::default(),
+            shared: shared.clone(),
         })
     }
 
@@ -60,83 +64,72 @@ impl Hook {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn negotiate(&self, peer_params: &[u8]) {
+    /// Makes a change that may move the reserve. Only a call from the stack may do that.
+    pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state();
-        state.error = state.extension.negotiate(peer_params).err();
-        self.reserve.store(state.extension.reserve(), Relaxed);
-    }
-
-    fn reserve(&self, level: Level) -> usize {
-        match level {
-            _ if reach::wants_max_reserve() => self.state().extension.max_reserve(),
-            Level::ZeroRtt => 0,
-            Level::OneRtt => self.reserve.load(Relaxed),
+        let result = change(&mut state);
+        for level in [Level::ZeroRtt, Level::OneRtt] {
+            self.reserves[level as usize].store(state.extension.reserve(level), Relaxed);
         }
-    }
-}
-
-/// A key for one direction of the application data space.
-pub(crate) struct Key {
-    pub(crate) inner: Box<dyn PacketKey>,
-    pub(crate) hook: Arc<Hook>,
-    pub(crate) level: Level,
-}
-
-impl Key {
-    /// What the stack is to leave free behind its frames: the reserve, and the real tag.
-    pub(crate) fn trailer_len(&self) -> usize {
-        self.inner.tag_len() + self.hook.reserve(self.level)
+        result
     }
 
-    pub(crate) fn seal(&self, number: u64, packet: &mut [u8], header_len: usize) {
-        let size = packet.len();
-        let (header, rest) = packet.split_at_mut(header_len);
-        let (payload, tag) = rest.split_at_mut(rest.len() - self.inner.tag_len());
-        {
-            let extension = &mut self.hook.state().extension;
-            extension.on_send(self.level, number, payload, size, Instant::now);
-            self.hook.reserve.store(extension.reserve(), Relaxed);
+    pub(crate) fn reserve(&self, level: Level) -> usize {
+        if reach::wants_max_reserve() {
+            return self.state().extension.max_reserve();
         }
-        match self.inner.encrypt_in_place(number, header, payload) {
-            Ok(computed) => tag.copy_from_slice(computed.as_ref()),
-            // The stack sends the buffer regardless. To the peer this is a lost packet.
-            Err(_) => payload.fill(0),
-        }
+        self.reserves[level as usize].load(Relaxed)
     }
 
-    /// Returns `None` if the packet is not authentic.
-    pub(crate) fn open(&self, number: u64, header: &[u8], payload: &mut BytesMut) -> Option<()> {
-        let stamp = self.hook.handoff.get(payload).map(|stamp| stamp.time.into());
-        let len = self.inner.decrypt_in_place(number, header, payload).ok()?.len();
-        payload.truncate(len);
+    pub(crate) fn negotiate(&self, peer_params: &[u8]) {
+        self.update(|state| state.error = state.extension.negotiate(peer_params).err());
+    }
 
-        let mut state = self.hook.state();
-        let timestamps_before = state.extension.stats().timestamps_received;
-        if let Err(error) =
-            state.extension.on_receive(self.level, number, payload, stamp, Instant::now)
-        {
+    pub(crate) fn on_send(&self, packet: Packet, payload: &mut [u8], size: usize) {
+        self.update(|state| state.extension.on_send(packet, payload, size, Instant::now));
+    }
+
+    pub(crate) fn on_receive(&self, packet: Packet, payload: &mut BytesMut, stamp: Option<Stamp>) {
+        self.update(|state| {
+            state.sources.count(stamp.map(|stamp| stamp.source));
+            let time = stamp.map(|stamp| stamp.time.into());
+            let Err(error) = state.extension.on_receive(packet, payload, time, Instant::now) else {
+                return state.publish();
+            };
+            // RFC 9000 prescribes PROTOCOL_VIOLATION for a packet without frames.
             payload.clear();
-            if self.level == Level::OneRtt {
+            if packet.level == Level::OneRtt {
                 state.error.get_or_insert(error);
                 put_crypto_frame(payload, state.crypto_offset);
             }
-        }
-        self.hook.reserve.store(state.extension.reserve(), Relaxed);
-        if state.feeds > 0 && state.extension.stats().timestamps_received != timestamps_before {
-            drop(state);
-            self.hook.changed.notify_waiters();
-        }
-        Some(())
+        });
+    }
+
+    /// The stack has dropped the connection.
+    pub(crate) fn end(&self) {
+        self.state().feeds.clear();
     }
 }
 
-/// Checks the plaintext of an Initial or a Handshake packet.
-///
-/// Before 1-RTT the extension's only error is PROTOCOL_VIOLATION, which is also what RFC 9000
-/// prescribes for a packet without frames.
-pub(crate) fn check_handshake_packet(payload: &mut BytesMut) {
-    if Extension::check_handshake_packet(payload).is_err() {
-        payload.clear();
+impl State {
+    pub(crate) fn feed(&mut self, path: Option<u32>, capacity: usize) -> Feed {
+        let (feed, outlet) = Feed::new(capacity);
+        self.feeds.retain(|(_, outlet)| outlet.publish([]));
+        self.feeds.push((path, outlet));
+        self.extension.collect(true);
+        feed
+    }
+
+    fn publish(&mut self) {
+        if self.feeds.is_empty() {
+            return;
+        }
+        let samples = self.extension.samples();
+        self.feeds.retain(|(path, outlet)| {
+            let wanted = |sample: &Sample| path.is_none_or(|path| path == sample.path);
+            outlet.publish(samples.iter().copied().filter(wanted))
+        });
+        self.extension.collect(!self.feeds.is_empty());
     }
 }
 

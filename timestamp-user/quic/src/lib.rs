@@ -3,6 +3,7 @@
 //! No Rust QUIC stack has an interface for extension frames, but each lets its user supply the
 //! cryptography. A binding supplies rustls, with a hook that sees each packet's plaintext. There
 //! it adds stamps to the stack's ACKs, and takes the peer's out. See [`quinn`] for how to begin.
+//! The feature `noq` adds the same for noq, with multipath.
 //!
 //! # The largest DATAGRAM moves
 //!
@@ -17,14 +18,20 @@ mod binding;
 mod error;
 mod feed;
 mod hook;
+mod key;
+#[cfg(feature = "noq")]
+pub mod noq;
 #[cfg(feature = "quinn")]
 pub mod quinn;
 mod reach;
-mod reader;
+mod socket;
+mod timestamps;
 mod tls;
 
 pub use binding::Config;
 pub use error::Error;
-pub use feed::{Feed, Timestamps};
+pub use feed::Feed;
 pub use quicstamp_client as client;
-pub use quicstamp_proto::{ConfigError, Exponent, Reserve, Sample, Stats};
+pub use quicstamp_estimate as estimate;
+pub use quicstamp_proto::{AckFormat, ConfigError, Exponent, Reserve, Sample, Stats};
+pub use timestamps::{Sources, Timestamps};

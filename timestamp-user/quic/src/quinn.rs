@@ -1,7 +1,7 @@
 //! The binding to quinn, for servers and clients.
 //!
-//! It replaces two things, the crypto configuration and the socket. The [`Endpoint`] and its
-//! [`Connection`]s are quinn's own.
+//! It replaces two things, the crypto configuration and the socket. The `Endpoint` and its
+//! `Connection`s are quinn's own.
 //!
 //! ```no_run
 //! # async fn serve(tls: rustls::ServerConfig) -> Result<(), Box<dyn std::error::Error>> {
@@ -22,87 +22,56 @@
 //! # }
 //! ```
 
-mod crypto;
-mod keys;
+#[path = "stack/mod.rs"]
+mod common;
 mod socket;
 
-use std::net::UdpSocket;
 use std::sync::Arc;
 
-use quicstamp_client::Listener;
-use quinn::{AsyncUdpSocket, Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
+use bytes::BytesMut;
+use quinn as stack;
+use quinn::crypto::rustls::HandshakeData;
+use quinn::crypto::{CryptoError, PacketKey};
+use quinn_proto as proto;
 
-use crate::binding::Shared;
-use crate::{Config, Error, Timestamps, feed};
+pub use self::common::Binding;
+use crate::key::Key;
 
-/// Makes the parts of one quinn endpoint. They must all come from the same binding, through which
-/// the socket hands stamps to the keys.
-#[derive(Clone, Debug)]
-pub struct Binding(Arc<Shared>);
+type BoxedSocket = Arc<dyn stack::AsyncUdpSocket>;
+type Cid<'a> = &'a stack::ConnectionId;
+type This<'a, T> = Arc<T>;
 
-impl Default for Binding {
-    fn default() -> Self {
-        Self::new(&Config::default())
-    }
+fn transport_error(code: stack::TransportErrorCode, reason: String) -> proto::TransportError {
+    proto::TransportError { code, frame: None, reason }
 }
 
-impl Binding {
-    /// A binding with other than the default settings.
-    pub fn new(config: &Config) -> Self {
-        Self(Shared::new(config))
-    }
-
-    /// What [`ServerConfig::with_crypto`] takes, in place of a `QuicServerConfig`.
-    pub fn server_crypto(
-        &self,
-        tls: impl Into<Arc<rustls::ServerConfig>>,
-    ) -> Result<Arc<dyn quinn::crypto::ServerConfig>, Error> {
-        Ok(Arc::new(crypto::Server::new(self.0.clone(), tls.into())?))
-    }
-
-    /// What [`quinn::ClientConfig::new`] takes, in place of a `QuicClientConfig`.
-    pub fn client_crypto(
-        &self,
-        tls: impl Into<Arc<rustls::ClientConfig>>,
-    ) -> Result<Arc<dyn quinn::crypto::ClientConfig>, Error> {
-        Ok(Arc::new(crypto::Client::new(self.0.clone(), tls.into())?))
-    }
-
-    /// Like [`Endpoint::new`] on the current tokio runtime, with [`socket`](Self::socket).
-    pub fn endpoint(
-        &self,
-        config: EndpointConfig,
-        server_config: Option<ServerConfig>,
-        socket: UdpSocket,
-    ) -> Result<Endpoint, Error> {
-        let socket = self.socket(socket)?;
-        Endpoint::new_with_abstract_socket(config, server_config, socket, Arc::new(TokioRuntime))
-            .map_err(Error::Socket)
-    }
-
-    /// Registers `socket` with the daemon, and wraps it for quinn.
-    ///
-    /// To migrate, pass the result to [`Endpoint::rebind_abstract`]. After a plain `rebind` the
-    /// connections go on, but without stamps. This blocks as [`Listener::register`] does.
-    pub fn socket(&self, socket: UdpSocket) -> Result<Arc<dyn AsyncUdpSocket>, Error> {
-        let socket = socket::Socket::new(self.0.reader(socket)?).map_err(Error::Socket)?;
-        Ok(Arc::new(socket))
-    }
-
-    /// The listener of the newest socket, with its hits and misses.
-    pub fn listener(&self) -> Option<Arc<Listener>> {
-        self.0.listener()
-    }
+fn handshake_data(tls: &rustls::CommonState, server_name: Option<String>) -> HandshakeData {
+    HandshakeData { protocol: tls.alpn_protocol().map(Vec::from), server_name }
 }
 
-impl feed::Connection for Connection {
-    fn export(&self, label: &[u8]) {
-        let _ = self.export_keying_material(&mut [], label, &[]);
+impl PacketKey for Key {
+    fn encrypt(&self, number: u64, packet: &mut [u8], header_len: usize) {
+        self.seal(0, number, packet, header_len);
     }
 
-    fn max_datagram_size(&self) -> Option<usize> {
-        Self::max_datagram_size(self)
+    fn decrypt(
+        &self,
+        number: u64,
+        header: &[u8],
+        payload: &mut BytesMut,
+    ) -> Result<(), CryptoError> {
+        self.open(0, number, header, payload).ok_or(CryptoError)
+    }
+
+    fn tag_len(&self) -> usize {
+        self.trailer_len()
+    }
+
+    fn confidentiality_limit(&self) -> u64 {
+        self.inner.confidentiality_limit()
+    }
+
+    fn integrity_limit(&self) -> u64 {
+        self.inner.integrity_limit()
     }
 }
-
-impl Timestamps for Connection {}

@@ -6,14 +6,17 @@
 use std::sync::Arc;
 
 use quicstamp_proto::Level;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::quic::{
     ClientConnection, Connection, HeaderProtectionKey, KeyChange, Keys, PacketKey, Secrets,
-    ServerConnection, Space, Version,
+    ServerConnection, Space, Suite, Version,
 };
+use rustls::{CipherSuite, CommonState};
 
 use crate::binding::Shared;
-use crate::hook::{Hook, Key};
+use crate::hook::Hook;
+use crate::key::Key;
 use crate::reach;
 
 /// Why the handshake failed.
@@ -32,8 +35,8 @@ pub(crate) fn version(number: u32) -> Option<Version> {
     }
 }
 
-/// A server configuration with no certificate. It lends a client the stack's code for Initial keys
-/// and Retry tags, which need nothing from a session.
+/// A server configuration with no certificate. It lends a client the stack's code for Retry tags,
+/// which needs nothing from a session.
 pub(crate) fn blank_server(
     client: &rustls::ClientConfig,
 ) -> Result<rustls::ServerConfig, rustls::Error> {
@@ -41,6 +44,15 @@ pub(crate) fn blank_server(
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(rustls::server::ResolvesServerCertUsingSni::new())))
+}
+
+/// The cipher suite of Initial packets.
+pub(crate) fn initial_suite(provider: &CryptoProvider) -> Option<Suite> {
+    let mut suites = provider.cipher_suites.iter();
+    suites
+        .find(|suite| suite.suite() == CipherSuite::TLS13_AES_128_GCM_SHA256)?
+        .tls13()?
+        .quic_suite()
 }
 
 pub(crate) struct Session {
@@ -54,7 +66,7 @@ pub(crate) struct Session {
 
 impl Session {
     pub(crate) fn client(
-        shared: &Shared,
+        shared: &Arc<Shared>,
         tls: Arc<rustls::ClientConfig>,
         version: Version,
         name: ServerName<'static>,
@@ -66,7 +78,7 @@ impl Session {
     }
 
     pub(crate) fn server(
-        shared: &Shared,
+        shared: &Arc<Shared>,
         tls: Arc<rustls::ServerConfig>,
         version: Version,
         params: Vec<u8>,
@@ -75,12 +87,11 @@ impl Session {
     }
 
     fn new(
-        shared: &Shared,
+        shared: &Arc<Shared>,
         mut params: Vec<u8>,
         start: impl FnOnce(Vec<u8>) -> Result<Connection, rustls::Error>,
     ) -> Result<Self, rustls::Error> {
-        let hook = Hook::new(shared);
-        hook.state().extension.write_params(&mut params);
+        let hook = Hook::new(shared, &mut params);
         let connection = start(params)?;
         Ok(Self {
             connection,
@@ -143,7 +154,7 @@ impl Session {
     }
 
     pub(crate) fn key(&self, inner: Box<dyn PacketKey>, level: Level) -> Key {
-        Key { inner, hook: self.hook.clone(), level }
+        Key { inner, hook: Some((self.hook.clone(), level)) }
     }
 
     pub(crate) fn early_keys(&self) -> Option<(Box<dyn HeaderProtectionKey>, Key)> {
@@ -164,10 +175,9 @@ impl Session {
         }
     }
 
-    /// The application protocol and the server name.
-    pub(crate) fn handshake_data(&self) -> Option<(Option<Vec<u8>>, Option<String>)> {
-        let protocol = self.connection.alpn_protocol().map(Vec::from);
-        self.has_handshake_data.then(|| (protocol, self.server_name().map(String::from)))
+    /// The state of TLS with the server name, once there is something to tell.
+    pub(crate) fn handshake_data(&self) -> Option<(&CommonState, Option<String>)> {
+        self.has_handshake_data.then(|| (&*self.connection, self.server_name().map(String::from)))
     }
 
     fn server_name(&self) -> Option<&str> {
@@ -191,7 +201,6 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.hook.state().ended = true;
-        self.hook.changed.notify_waiters();
+        self.hook.end();
     }
 }

@@ -1,21 +1,23 @@
 //! What happens to a packet between decryption and the stack.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::{Collector, Extension, Level, Sample, Stats};
-use crate::ack::{Ack, AckType};
-use crate::frame::{Frame, PADDING, Timestamp};
-use crate::{Error, varint};
+use super::collect::Report;
+use super::{Extension, Level, Packet};
+use crate::ack::{Ack, AckType, Fields};
+use crate::format::Outgoing;
+use crate::frame::{Frame, PADDING};
+use crate::{AckFormat, Error, varint};
 
-const OUTSIDE_ONE_RTT: Error = Error::violation("receive timestamps outside a 1-RTT packet");
+const OUTSIDE_ONE_RTT: Error = Error::violation("timestamps outside a 1-RTT packet");
 
-/// How much longer the extended frame type is than the plain one.
+/// The most by which an extended frame type is longer than the plain one.
 const TYPE_GROWTH: usize = 3;
 
 impl Extension {
-    /// Refuses the extension's frames in the plaintext of an Initial or a Handshake packet.
+    /// Refuses the extensions' frames in the plaintext of an Initial or a Handshake packet.
     pub fn check_handshake_packet(mut payload: &[u8]) -> Result<(), Error> {
-        while !is_extension(payload) {
+        while ack_type(payload, None).is_none_or(|ty| ty.addition.is_none()) {
             let Ok(Some(frame)) = Frame::parse(payload) else {
                 return Ok(());
             };
@@ -25,144 +27,141 @@ impl Extension {
     }
 
     /// Takes the plaintext of a packet that arrived at `stamp`, if that is known, and turns the
-    /// extension's frames into plain ones of the same length.
+    /// extensions' frames into plain ones of the same length.
     ///
-    /// From a frame on that is unknown, or malformed and not the extension's, the packet stays as
+    /// From a frame on that is unknown, or malformed and not an extension's, the packet stays as
     /// it is for the stack to judge.
     pub fn on_receive(
         &mut self,
-        level: Level,
-        packet_number: u64,
+        packet: Packet,
         payload: &mut [u8],
         stamp: Option<Instant>,
         now: impl Fn() -> Instant,
     ) -> Result<(), Error> {
-        let first_copy = self.window.insert(packet_number);
+        if let Some(collector) = &mut self.collector {
+            collector.clear();
+        }
+        let first_copy = self.paths.open(packet.path).is_some_and(|path| path.admit(packet.number));
+        let agreed = self.terms().incoming.filter(|_| packet.level == Level::OneRtt);
+        let agreed = agreed.map(|_| self.config.format);
+
         let mut elicits_ack = false;
         let mut rest = payload;
         while !rest.is_empty() {
-            let extension = is_extension(rest);
-            if extension {
-                self.check_allowed(level)?;
-            }
-            let frame = match Frame::parse(rest) {
+            let frame = match Frame::parse_agreed(rest, agreed) {
                 Ok(Some(frame)) => frame,
-                Err(error) if extension => return Err(error),
-                Ok(None) | Err(_) => break,
+                Ok(None) => break,
+                Err(error) => match ack_type(rest, agreed).filter(|ty| ty.addition.is_some()) {
+                    Some(ty) => return self.check_ack(ty, packet.level).and(Err(error)),
+                    None => break,
+                },
             };
             elicits_ack |= frame.elicits_ack();
-            let len = frame.bytes.len();
-            let mut plain = None;
-            if let Some(ack) = &frame.ack {
-                self.on_ack(ack, first_copy, || stamp.unwrap_or_else(&now))?;
-                plain = extension.then_some((ack.ty.plain, ack.fields.len()));
+            if let Some(path) = frame.abandoned_path() {
+                self.paths.abandon(path);
             }
+            let mut extended = None;
+            if let Some(ack) = &frame.ack {
+                self.check_ack(ack.ty, packet.level)?;
+                self.on_ack(ack, first_copy, || stamp.unwrap_or_else(&now))?;
+                extended = ack.ty.addition.map(|_| (ack.ty.plain, ack.fields.clone()));
+            }
+            let len = frame.bytes.len();
             let (bytes, following) = rest.split_at_mut(len);
-            if let Some((ty, fields_len)) = plain {
-                strip(bytes, ty, fields_len);
+            if let Some((plain, fields)) = extended {
+                strip(bytes, plain, fields);
             }
             rest = following;
         }
         if first_copy && elicits_ack {
-            self.note_arrival(packet_number, stamp);
+            self.note_arrival(packet, stamp);
         }
+        self.update_reserve();
         Ok(())
     }
 
-    fn check_allowed(&self, level: Level) -> Result<(), Error> {
-        if level != Level::OneRtt {
-            return Err(OUTSIDE_ONE_RTT);
-        }
-        if self.config.max_timestamps == 0 {
-            return Err(Error::violation("receive timestamps were not negotiated"));
-        }
-        Ok(())
+    fn check_ack(&self, ty: AckType, level: Level) -> Result<(), Error> {
+        let terms = self.terms();
+        let expected = ty.extended(self.config.format).filter(|_| terms.incoming.is_some());
+        let reason = match ty.addition {
+            None if terms.compulsory && expected.is_some() && level == Level::OneRtt => {
+                "a plain ACK where a timestamped one was negotiated"
+            }
+            None => return Ok(()),
+            Some(_) if level != Level::OneRtt => return Err(OUTSIDE_ONE_RTT),
+            Some(_) if expected.is_none_or(|expected| expected.code != ty.code) => {
+                "timestamps in this format were not negotiated"
+            }
+            Some(_) if ty.has_path() && !self.multipath => "multipath was not negotiated",
+            Some(_) => return Ok(()),
+        };
+        Err(Error::violation(reason))
     }
 
+    /// State is keyed by the frame's path, which need not be the packet's.
     fn on_ack(
         &mut self,
         ack: &Ack<'_>,
         first_copy: bool,
-        acked: impl Fn() -> Instant,
+        arrived: impl Fn() -> Instant,
     ) -> Result<(), Error> {
-        if let Some(section) = ack.timestamps {
-            if section.count() > self.config.max_timestamps.into() {
-                return Err(Error::violation(
-                    "more timestamps than max_receive_timestamps_per_ack",
-                ));
-            }
-            let timestamps = section.decode(self.config.exponent)?;
-            if !first_copy {
-                return Ok(());
-            }
-            self.stats.timestamps_received += section.count();
-            if let Some(collector) = &mut self.collector {
-                let tick = Duration::from_micros(1 << self.config.exponent.get());
-                collector.add(timestamps, tick, acked(), &mut self.stats);
-            }
+        const TOO_LATE: Error = Error::encoding("a Time Stamp exceeds 2^62-1 microseconds");
+
+        let exponent = self.terms().incoming.unwrap_or_default();
+        let count = ack.timestamps.map_or(0, |section| section.count());
+        if count > self.config.max_timestamps.into() {
+            return Err(Error::violation("more timestamps than max_receive_timestamps_per_ack"));
         }
-        if let Some(collector) = &mut self.collector {
-            collector.departures.prune(ack.largest);
+        let ranges = ack.timestamps.map(|section| section.decode(exponent)).transpose()?;
+        let time_stamp = ack.time_stamp.map(|ticks| exponent.time(ticks).ok_or(TOO_LATE));
+        let time_stamp = time_stamp.transpose()?;
+
+        let Some(path) = self.paths.get(ack.path.unwrap_or(0)).filter(|_| first_copy) else {
+            return Ok(());
+        };
+        path.stats.timestamps_received += count + u64::from(time_stamp.is_some());
+        let Some(collector) = &mut self.collector else {
+            return Ok(());
+        };
+        let ack_delay = self.peer_delay_exponent.time(ack.delay).unwrap_or_default();
+        let report = Report { ack, ack_delay, tick: exponent.tick(), arrived: arrived() };
+        if let Some(timestamps) = ranges {
+            collector.add_ranges(path, &report, timestamps);
         }
+        if let Some(time) = time_stamp {
+            collector.add_time_stamp(path, &report, time);
+        }
+        path.departures.prune(ack.largest);
         Ok(())
     }
 
     /// Only an ack-eliciting packet comes here. For any other no ACK need follow, and a reserve
     /// made for it would stay.
-    fn note_arrival(&mut self, packet_number: u64, stamp: Option<Instant>) {
-        let Some(reporter) = &mut self.reporter else {
+    fn note_arrival(&mut self, packet: Packet, stamp: Option<Instant>) {
+        let (Some(outgoing), Some(path)) = (self.terms().outgoing, self.paths.get(packet.path))
+        else {
             return;
         };
-        self.stats.packets_received += 1;
-        let Some(stamp) = stamp.filter(|&stamp| stamp > self.basis) else {
-            return;
-        };
-        let micros = (stamp - self.basis).as_micros() as u64;
-        reporter.arrivals.insert(packet_number, micros >> reporter.exponent.get());
-        let wanted = TYPE_GROWTH + reporter.arrivals.section_len();
-        self.set_reserve(wanted);
+        path.stats.packets_received += 1;
+        if let Outgoing::Ranges { limit, exponent } = outgoing
+            && let Some(stamp) = stamp.filter(|&stamp| stamp > self.basis)
+        {
+            path.arrivals.insert(packet.number, exponent.ticks(stamp - self.basis), limit);
+            path.wanted = TYPE_GROWTH + path.arrivals.section_len(limit);
+        }
     }
 }
 
-impl Collector {
-    fn add(
-        &mut self,
-        newest_first: impl Iterator<Item = Timestamp>,
-        tick: Duration,
-        acked: Instant,
-        stats: &mut Stats,
-    ) {
-        let start = self.samples.len();
-        for Timestamp { packet_number, time: received } in newest_first {
-            let Some(departure) = self.departures.take(packet_number) else {
-                continue;
-            };
-            let (sent, size) = (departure.time, departure.size);
-            if self.plausibility.admit(sent, received, tick, acked) {
-                self.samples.push_back(Sample { packet_number, size, sent, received, acked });
-            } else {
-                stats.implausible += 1;
-            }
-        }
-        let end = self.samples.len();
-        for offset in 0..(end - start) / 2 {
-            self.samples.swap(start + offset, end - 1 - offset);
-        }
-        let excess = end.saturating_sub(self.capacity);
-        self.samples.drain(..excess);
-        stats.overflowed += excess as u64;
-    }
-}
-
-fn is_extension(payload: &[u8]) -> bool {
-    Frame::type_of(payload).ok().and_then(AckType::find).is_some_and(|ty| ty.extended)
+fn ack_type(payload: &[u8], agreed: Option<AckFormat>) -> Option<AckType> {
+    AckType::find(Frame::type_of(payload).ok()?, agreed)
 }
 
 /// Rewrites an extended ACK as PADDING, a plain ACK of type `plain`, and more PADDING.
-fn strip(frame: &mut [u8], plain: u64, fields_len: usize) {
-    let (ty, rest) = frame.split_at_mut(1 << (frame[0] >> 6));
-    let (padding, mut ty) = ty.split_at_mut(ty.len() - varint::len(plain));
+fn strip(frame: &mut [u8], plain: u64, Fields { head, tail }: Fields) {
+    let head_start = tail.start - head.len();
+    frame.copy_within(head, head_start);
+    let (padding, mut ty) = frame.split_at_mut(head_start - varint::len(plain));
     padding.fill(PADDING);
     varint::put(&mut ty, plain);
-    rest[fields_len..].fill(PADDING);
+    frame[tail.end..].fill(PADDING);
 }

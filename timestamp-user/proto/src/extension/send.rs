@@ -1,100 +1,110 @@
 //! What happens to a packet between the stack and encryption.
 
-use std::ops::Range;
 use std::time::Instant;
 
-use super::{Extension, Level};
+use super::{Extension, Packet};
 use crate::ack::Ack;
 use crate::departures::Departure;
-use crate::frame::{Frame, PADDING};
+use crate::format::Outgoing;
+use crate::frame::Frame;
+use crate::rewriter::{Extended, Rewriter};
 use crate::{Reserve, varint};
 
 impl Extension {
     /// Takes the plaintext of a packet that will be `size` bytes on the wire.
     ///
-    /// A 1-RTT `payload` ends in the [`reserve`](Self::reserve) that the stack left free. The
-    /// stack's ACK grows into it, and the remainder becomes PADDING. No ACK is ever added: one for
-    /// a packet that the stack has dropped would lose data.
+    /// `payload` ends in the [`reserve`](Self::reserve) that the stack left free. The stack's ACKs
+    /// grow into it, and the remainder becomes PADDING. No ACK is ever added: one for a packet
+    /// that the stack has dropped would lose data.
     pub fn on_send(
         &mut self,
-        level: Level,
-        packet_number: u64,
+        packet: Packet,
         payload: &mut [u8],
         size: usize,
         now: impl Fn() -> Instant,
     ) {
-        let reserve = if level == Level::OneRtt { self.reserve.min(payload.len()) } else { 0 };
-        if reserve == 0 && self.collector.is_none() {
+        let reserve = self.reserve(packet.level).min(payload.len());
+        if reserve == 0 && self.collector.is_none() && !self.multipath {
             return;
         }
-        let used = payload.len() - reserve;
-
-        let (mut offset, mut elicits_ack, mut ack) = (0, false, None);
-        while let Ok(Some(frame)) = Frame::parse(&payload[offset..used]) {
+        let mut rewriter = Rewriter::new(payload, reserve);
+        let mut elicits_ack = false;
+        while let Ok(Some(frame)) = Frame::parse(rewriter.unread()) {
             elicits_ack |= frame.elicits_ack();
-            let place = offset..offset + frame.bytes.len();
-            offset = place.end;
-            ack = ack.or(frame.ack.map(|ack| (place, ack)));
-        }
-
-        if reserve > 0 {
+            if let Some(path) = frame.abandoned_path() {
+                self.paths.abandon(path);
+            }
+            let len = frame.bytes.len();
+            let Some(ack) = frame.ack else {
+                rewriter.keep(len);
+                continue;
+            };
             let mut section = [0; Reserve::MAX];
-            match ack.and_then(|(place, ack)| self.extend(place, &ack, reserve, &mut section)) {
-                Some(edit) => edit.apply(payload, reserve),
-                // The last frame may have no length, so the padding cannot follow it.
-                None => pad_at(payload, 0, reserve),
+            match self.extend(&ack, rewriter.spare(), &mut section, &now) {
+                Some(extended) => rewriter.extend(&extended),
+                None => rewriter.keep(len),
             }
         }
-        if elicits_ack && let Some(collector) = &mut self.collector {
-            self.stats.packets_sent += 1;
-            collector.departures.push(packet_number, Departure { time: now(), size });
-        }
+        rewriter.finish();
+        self.note_departure(packet, size, elicits_ack, now);
+        self.paths.release_abandoned();
+        self.update_reserve();
     }
 
-    /// Plans the extended form of the ACK at `place`, unless there is no stamp for it.
+    /// Plans an extended form of `ack` that grows by `spare` bytes at most, unless it is to stay
+    /// plain.
     fn extend<'a>(
         &mut self,
-        place: Range<usize>,
         ack: &Ack<'_>,
-        reserve: usize,
+        spare: usize,
         buffer: &'a mut [u8; Reserve::MAX],
-    ) -> Option<Edit<'a>> {
-        let ty = ack.ty.extended_type();
-        let room = (place.len() + reserve).checked_sub(varint::len(ty) + ack.fields.len())?;
-        let mut unused = &mut buffer[..];
-        let count =
-            self.reporter.as_mut()?.arrivals.write(ack, room.min(Reserve::MAX), &mut unused);
-        let len = Reserve::MAX - unused.len();
-        self.stats.timestamps_sent += count as u64;
-        // Stamps that did not fit wait for the next arrival to make room, since only that brings
+        now: impl Fn() -> Instant,
+    ) -> Option<Extended<'a>> {
+        let (terms, wanted_by_all) = (self.terms(), self.paths.sum(|path| path.wanted));
+        let path = self.paths.open(ack.path.unwrap_or(0))?;
+        // Stamps that do not fit wait for the next arrival to make room, since only that brings
         // another ACK.
-        self.set_reserve(0);
-        let fields = place.end - ack.fields.len()..place.end;
-        (count > 0).then(|| Edit { start: place.start, fields, ty, section: &buffer[..len] })
+        let wanted_by_others = wanted_by_all - std::mem::take(&mut path.wanted);
+        path.ack_len = ack.fields.tail.end + 8;
+
+        let ty = ack.ty.extended(self.config.format)?.code;
+        let share = spare - wanted_by_others.min(spare / 2);
+        let room = (share + ack.fields.head.start).checked_sub(varint::len(ty) + 1)? + 1;
+        let mut extended =
+            Extended { ty, fields: ack.fields.clone(), time_stamp: None, section: &[] };
+        let count = match terms.outgoing? {
+            Outgoing::TimeStamp { exponent } => {
+                let ticks = exponent.ticks(now().saturating_duration_since(self.start));
+                extended.time_stamp = Some((varint::len(ticks) <= room).then_some(ticks)?);
+                1
+            }
+            Outgoing::Ranges { limit, .. } => {
+                let mut unused = &mut buffer[..];
+                let count = path.arrivals.write(ack, limit, room.min(Reserve::MAX), &mut unused);
+                let len = Reserve::MAX - unused.len();
+                extended.section = &buffer[..len];
+                count
+            }
+        };
+        path.stats.timestamps_sent += count as u64;
+        (count > 0 || terms.compulsory).then_some(extended)
     }
-}
 
-/// Gives the ACK at `start` a new type and a section.
-struct Edit<'a> {
-    start: usize,
-    fields: Range<usize>,
-    ty: u64,
-    section: &'a [u8],
-}
-
-impl Edit<'_> {
-    fn apply(self, payload: &mut [u8], reserve: usize) {
-        pad_at(payload, self.fields.end, reserve);
-        let fields_start = self.start + varint::len(self.ty);
-        let fields_end = fields_start + self.fields.len();
-        payload.copy_within(self.fields, fields_start);
-        varint::put(&mut &mut payload[self.start..], self.ty);
-        payload[fields_end..][..self.section.len()].copy_from_slice(self.section);
+    fn note_departure(
+        &mut self,
+        packet: Packet,
+        size: usize,
+        elicits_ack: bool,
+        now: impl Fn() -> Instant,
+    ) {
+        // A Time Stamp is about the largest packet, whatever that holds.
+        let all = matches!(self.terms().outgoing, Some(Outgoing::TimeStamp { .. }));
+        if self.collector.is_some()
+            && (elicits_ack || all)
+            && let Some(path) = self.paths.open(packet.path)
+        {
+            path.stats.packets_sent += u64::from(elicits_ack);
+            path.departures.push(packet.number, Departure { time: now(), size, elicits_ack });
+        }
     }
-}
-
-/// Moves the `reserve` from the end of `payload` to `offset`, as PADDING.
-fn pad_at(payload: &mut [u8], offset: usize, reserve: usize) {
-    payload.copy_within(offset..payload.len() - reserve, offset + reserve);
-    payload[offset..offset + reserve].fill(PADDING);
 }

@@ -11,18 +11,13 @@ fn refusal(config: &Config, frame: &str) -> Option<ErrorCode> {
 fn negotiate(params: &str) -> Result<bool, ErrorCode> {
     let mut extension = Extension::new(&Config::default(), at(0));
     extension.negotiate(&hex(params)).map_err(|error| error.code)?;
-    Ok(extension.is_reporting())
+    Ok(extension.ack_format().is_some())
 }
 
 #[test]
 fn parameters_on_the_wire() {
-    let params = |config: &Config| {
-        let mut params = Vec::new();
-        Extension::new(config, at(0)).write_params(&mut params);
-        params
-    };
-    assert_eq!(params(&asking(255, 3)), hex("8004ac07 02 40ff  8004ac26 01 03"));
-    assert_eq!(params(&asking(0, 3)), []);
+    assert_eq!(params(&asking(255, 3), ""), hex("8004ac07 02 40ff  8004ac26 01 03"));
+    assert_eq!(params(&asking(0, 3), ""), []);
 }
 
 #[test]
@@ -77,7 +72,12 @@ fn the_frame_belongs_in_one_rtt_packets() {
     assert_eq!(Extension::check_handshake_packet(&plain_ack([1])), Ok(()));
 
     let mut extension = End::facing(&Config::default()).extension;
-    let early = extension.on_receive(Level::ZeroRtt, 0, &mut payload, None, || at(1));
+    let early = extension.on_receive(
+        Packet { level: Level::ZeroRtt, ..packet(0, 0) },
+        &mut payload,
+        None,
+        || at(1),
+    );
     assert_eq!(early.unwrap_err().code, ProtocolViolation);
 }
 

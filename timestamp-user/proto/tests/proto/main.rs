@@ -1,6 +1,8 @@
 //! Two ends of the extension on a virtual clock.
 
 mod errors;
+mod formats;
+mod multipath;
 mod properties;
 mod ranges;
 mod samples;
@@ -10,7 +12,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use quicstamp_proto::frame::Frame;
-use quicstamp_proto::{Config, Error, Exponent, Extension, Level};
+use quicstamp_proto::{Config, Error, Exponent, Extension, Level, Packet, Sample};
 
 const PING: [u8; 1] = [0x01];
 
@@ -70,18 +72,43 @@ fn asking(max: u16, exponent: u64) -> Config {
     Config::default().max_timestamps(max).exponent(Exponent::new(exponent).unwrap()).clone()
 }
 
+fn packet(path: u32, number: u64) -> Packet {
+    Packet { level: Level::OneRtt, path, number }
+}
+
+/// The transport parameters of an end whose stack has written `stack`.
+fn params(config: &Config, stack: &str) -> Vec<u8> {
+    let mut params = hex(stack);
+    Extension::new(config, at(0)).start(&mut params, at(0));
+    params
+}
+
 struct End {
     extension: Extension,
     next_packet: u64,
+    /// The path of the packets that are sent and received.
+    path: u32,
+    samples: Vec<Sample>,
 }
 
 impl End {
     fn new(config: &Config, peer: &Config) -> Self {
-        let mut params = Vec::new();
-        Extension::new(peer, at(0)).write_params(&mut params);
+        Self::on_stacks(config, "", peer, "")
+    }
+
+    fn on_stacks(config: &Config, stack: &str, peer: &Config, peer_stack: &str) -> Self {
         let mut extension = Extension::new(config, at(0));
-        extension.negotiate(&params).unwrap();
-        Self { extension, next_packet: 0 }
+        extension.start(&mut hex(stack), at(0));
+        extension.negotiate(&params(peer, peer_stack)).unwrap();
+        Self { extension, next_packet: 0, path: 0, samples: Vec::new() }
+    }
+
+    fn reserve(&self) -> usize {
+        self.extension.reserve(Level::OneRtt)
+    }
+
+    fn sampled(&self) -> Vec<u64> {
+        self.samples.iter().map(|sample| sample.packet_number).collect()
     }
 
     fn facing(peer: &Config) -> Self {
@@ -91,7 +118,8 @@ impl End {
     fn receive(&mut self, number: u64, frames: &[u8], micros: u64) -> Result<Vec<u8>, Error> {
         let mut payload = frames.to_vec();
         let stamp = Some(at(micros));
-        self.extension.on_receive(Level::OneRtt, number, &mut payload, stamp, || at(micros))?;
+        self.extension.on_receive(packet(self.path, number), &mut payload, stamp, || at(micros))?;
+        self.samples.extend(self.extension.samples());
         Ok(payload)
     }
 
@@ -102,9 +130,10 @@ impl End {
     }
 
     fn send(&mut self, frames: &[u8], micros: u64) -> Vec<u8> {
-        let mut payload = [frames, &vec![0xee; self.extension.reserve()]].concat();
+        let mut payload = [frames, &vec![0xee; self.reserve()]].concat();
         let size = payload.len() + 26;
-        self.extension.on_send(Level::OneRtt, self.next_packet, &mut payload, size, || at(micros));
+        self.extension
+            .on_send(packet(self.path, self.next_packet), &mut payload, size, || at(micros));
         self.next_packet += 1;
         payload
     }

@@ -40,7 +40,7 @@ proptest! {
         let peer = asking(limit, exponent);
         let mut end = End::new(Config::default().reserve(Reserve::up_to(cap).unwrap()), &peer);
         end.pings(arrivals.iter().copied());
-        let reserve = end.extension.reserve();
+        let reserve = end.reserve();
         prop_assert!(reserve <= cap);
 
         let mut truth = BTreeMap::from_iter(arrivals);
@@ -64,11 +64,11 @@ proptest! {
 
     #[test]
     fn what_passes_holds_no_extension_frame(
-        ty in 0x07..=0x08_u8,
+        ty in 0x07..=0x0a_u8,
         fields in vec(prop_oneof![4 => 0..4_u8, 1 => any::<u8>()], 0..40),
     ) {
         let mut end = End::facing(&Config::default());
-        end.extension.collect(4);
+        end.extension.collect(true);
         end.send(&PING, 1);
         if let Ok(stripped) = end.receive(0, &[&[0x83, 0x17, 0x83, ty], &fields[..]].concat(), 2) {
             prop_assert_eq!(Extension::check_handshake_packet(&stripped), Ok(()));

@@ -57,7 +57,7 @@ fn the_newest_go_first_and_the_rest_with_a_later_ack() {
     let mut end = End::facing(&asking(2, 0));
     end.pings([(1, 10), (2, 20), (3, 30)]);
     assert_eq!(reported(&end.ack(1..=3), 0), [(3, 30), (2, 20)]);
-    assert_eq!(end.extension.reserve(), 0);
+    assert_eq!(end.reserve(), 0);
     end.pings([(4, 40)]);
     assert_eq!(reported(&end.ack([4]), 0), [(4, 40), (1, 10)]);
 }
@@ -75,7 +75,7 @@ fn a_packet_that_the_stack_dropped_is_not_reported() {
 fn a_packet_without_a_stamp_or_before_the_basis_is_left_out() {
     let mut end = End::facing(&Config::default());
     end.pings([(1, 0), (2, 20)]);
-    end.extension.on_receive(Level::OneRtt, 3, &mut PING.clone(), None, || at(30)).unwrap();
+    end.extension.on_receive(packet(0, 3), &mut PING.clone(), None, || at(30)).unwrap();
     assert_eq!(reported(&end.ack(1..=3), 0), [(2, 20)]);
 }
 
@@ -93,30 +93,30 @@ fn padding_goes_before_a_final_frame_without_a_length() {
     let mut end = End::facing(&Config::default());
     end.pings([(1, 10)]);
     for frames_before in [vec![], plain_ack([1])] {
-        assert!(end.extension.reserve() > 0);
+        assert!(end.reserve() > 0);
         let sent = end.send(&[&frames_before[..], &stream].concat(), 0);
         assert_eq!(frames(&sent).last().unwrap().bytes, stream);
     }
-    assert_eq!(end.extension.reserve(), 0);
+    assert_eq!(end.reserve(), 0);
 }
 
 #[test]
 fn only_ack_eliciting_packets_make_a_reserve() {
     let mut end = End::facing(&Config::default());
     end.receive(1, &[plain_ack([0]), vec![0; 5]].concat(), 10).unwrap();
-    assert_eq!(end.extension.reserve(), 0);
+    assert_eq!(end.reserve(), 0);
 }
 
 #[test]
 fn a_constant_reserve_never_moves() {
     let config = Config::default().reserve(Reserve::constant(40).unwrap()).clone();
     let mut end = End::new(&config, &Config::default());
-    assert_eq!(end.extension.reserve(), 40);
+    assert_eq!(end.reserve(), 40);
     end.pings((1..200).map(|number| (number, number)));
-    assert_eq!(end.extension.reserve(), 40);
+    assert_eq!(end.reserve(), 40);
     end.ack(1..200);
-    assert_eq!(end.extension.reserve(), 40);
-    assert_eq!(End::new(&config, &asking(0, 0)).extension.reserve(), 0);
+    assert_eq!(end.reserve(), 40);
+    assert_eq!(End::new(&config, &asking(0, 0)).reserve(), 0);
     assert!(Reserve::up_to(1400).is_err());
 }
 

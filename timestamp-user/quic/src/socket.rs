@@ -5,22 +5,23 @@
 
 use std::fmt;
 use std::io::{self, IoSliceMut};
-use std::sync::Arc;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
 use quicstamp_client::{Handoff, Received, StampSource, StampedSocket};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-pub(crate) struct Reader {
+pub(crate) struct Socket {
     stamped: StampedSocket,
     /// The same socket, for readiness and for sending.
-    pub(crate) socket: UdpSocket,
+    pub(crate) io: Arc<UdpSocket>,
     source: Arc<dyn StampSource>,
     handoff: Arc<Handoff>,
 }
 
-impl Reader {
+impl Socket {
     pub(crate) fn new(
         stamped: StampedSocket,
         source: Arc<dyn StampSource>,
@@ -30,8 +31,8 @@ impl Reader {
             return Err(io::Error::other("no tokio runtime is running; call this inside one"));
         }
         stamped.get_ref().set_nonblocking(true)?;
-        let socket = UdpSocket::from_std(stamped.get_ref().try_clone()?)?;
-        Ok(Self { stamped, socket, source, handoff })
+        let io = Arc::new(UdpSocket::from_std(stamped.get_ref().try_clone()?)?);
+        Ok(Self { stamped, io, source, handoff })
     }
 
     /// Fills `buffers`, and the stack's own `descriptions` of them through `describe`.
@@ -45,11 +46,11 @@ impl Reader {
         let mut received = [Received::default(); StampedSocket::BATCH];
         let received = &mut received[..descriptions.len().min(StampedSocket::BATCH)];
         let count = loop {
-            ready!(self.socket.poll_recv_ready(context))?;
+            ready!(self.io.poll_recv_ready(context))?;
             // Any error but `WouldBlock` is an ICMP message about one peer.
             // It must not end the endpoint.
             if let Ok(count) =
-                self.socket.try_io(Interest::READABLE, || self.stamped.recv_many(buffers, received))
+                self.io.try_io(Interest::READABLE, || self.stamped.recv_many(buffers, received))
             {
                 break count;
             }
@@ -66,8 +67,44 @@ impl Reader {
     }
 }
 
-impl fmt::Debug for Reader {
+impl fmt::Debug for Socket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Reader").field("socket", &self.socket).finish_non_exhaustive()
+        f.debug_struct("Socket").field("io", &self.io).finish_non_exhaustive()
+    }
+}
+
+type Wait = Pin<Box<dyn Future<Output = io::Result<()>> + Send>>;
+
+/// Waits for a socket to take more. Each connection has its own, so all of them are woken.
+pub(crate) struct Writable {
+    pub(crate) io: Arc<UdpSocket>,
+    /// Never contended: the lock only makes the future `Sync`.
+    wait: Mutex<Option<Wait>>,
+}
+
+impl Writable {
+    pub(crate) fn new(socket: &Socket) -> Self {
+        Self { io: socket.io.clone(), wait: Mutex::new(None) }
+    }
+
+    pub(crate) fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let wait = self.wait.get_mut().unwrap_or_else(PoisonError::into_inner);
+        // A stack asks ahead of every send, and nearly always there is no need for a future.
+        if wait.is_none() && self.io.try_io(Interest::WRITABLE, || Ok(())).is_ok() {
+            return Poll::Ready(Ok(()));
+        }
+        let future = wait.get_or_insert_with(|| {
+            let io = self.io.clone();
+            Box::pin(async move { io.writable().await })
+        });
+        let result = ready!(future.as_mut().poll(context));
+        *wait = None;
+        Poll::Ready(result)
+    }
+}
+
+impl fmt::Debug for Writable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Writable").finish_non_exhaustive()
     }
 }

@@ -1,0 +1,160 @@
+//! noq: two paths over two links, and one path to quinn.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use noq::{Connection, Endpoint, FourTuple, Path, PathId, PathStatus};
+use quicstamp_proto::frame::Frame;
+use quicstamp_quic::estimate::DelayEstimator;
+use quicstamp_quic::noq::path_number;
+use quicstamp_quic::{AckFormat, Timestamps};
+use quicstamp_tests::quic::noq::{self as on_noq, accept, dial};
+use quicstamp_tests::quic::{self, Cipher, Medians, Setup, drain};
+use quicstamp_tests::udp::PORT;
+use quicstamp_tests::{Rig, until};
+
+const SECOND_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
+
+struct TwoPaths {
+    up: Connection,
+    down: Connection,
+    second: Path,
+    cipher: Cipher,
+    _ends: [Endpoint; 2],
+    _rig: Rig,
+}
+
+impl TwoPaths {
+    /// Path 0, which noq fills first, is slow towards the server.
+    async fn new(format: AckFormat) -> Self {
+        let mut rig = Rig::without_daemon();
+        let far =
+            format!("/proc/{}/fd/{}", std::process::id(), rig.server.namespace.as_fd().as_raw_fd());
+        Rig::sh(&rig.client, &format!("ip link add veth1 type veth peer name veth1 netns {far}"));
+        for (host, number) in [(&rig.client, 1), (&rig.server, 2)] {
+            Rig::sh(host, &format!("ip address add 198.51.100.{number}/24 dev veth1"));
+            Rig::sh(host, "ip link set veth1 up");
+        }
+        rig.start_daemon(&["--no-pin", "--interface", "veth1"]);
+        Rig::shape(&rig.client, "veth0", 10, 1_000_000);
+
+        let (cipher, any) =
+            (Cipher::default(), |port| SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)));
+        let client = Setup { address: any(0), ..Setup::client(&rig).format(format).cipher(cipher) };
+        let server = Setup { address: any(PORT), ..Setup::server(&rig).format(format) };
+        let ends = [client.build_noq(&rig.client, true), server.build_noq(&rig.server, true)];
+        let (up, down) = tokio::join!(dial(&ends[0], (rig.server.v4, PORT)), accept(&ends[1]));
+        // The server's connection IDs for a second path come with this.
+        on_noq::transfer(&down, &up, 10_000).await;
+        let route = FourTuple::from_remote((SECOND_ADDRESS, PORT).into());
+        let second = up.open_path(route, PathStatus::Available).await.unwrap();
+        Self { up, down, second, cipher, _ends: ends, _rig: rig }
+    }
+}
+
+#[tokio::test]
+async fn each_path_shows_its_own_queue() {
+    let paths = TwoPaths::new(AckFormat::ReceiveTs).await;
+    let TwoPaths { up, down, .. } = &paths;
+    let numbers = [0, path_number(paths.second.id())];
+    let mut feeds = numbers.map(|path| up.path_feed(path, 1 << 20).unwrap());
+    on_noq::transfer(up, down, 8_000_000).await;
+    tokio::time::sleep(Duration::from_millis(300)).await;
+
+    let [slow, fast] = [0, 1].map(|index| {
+        let (samples, stats) =
+            (drain(&mut feeds[index]), up.path_timestamp_stats(numbers[index]).unwrap());
+        assert!(samples.iter().all(|sample| sample.path == numbers[index]));
+        assert!(samples.len() > 100 && stats.implausible == 0, "{stats:?}");
+        // Probes of an MTU above the link's never leave.
+        let lost = up.path_stats(numbers[index].into()).unwrap().lost_plpmtud_probes;
+        assert!(samples.len() as u64 * 100 >= (stats.packets_sent - lost) * 99, "{stats:?}");
+        Medians::of(&samples, &mut DelayEstimator::default()).queueing
+    });
+    assert!(slow > Duration::from_millis(10) && fast < slow / 5, "{slow:?} and {fast:?}");
+    let sources = down.stamp_sources().unwrap();
+    assert_eq!((sources.socket, sources.none), (0, 0));
+}
+
+#[tokio::test]
+async fn the_client_reports_on_both_paths_too() {
+    let paths = TwoPaths::new(AckFormat::ReceiveTs).await;
+    let mut feed = paths.down.feed(1 << 20).unwrap();
+    paths.down.path(PathId::ZERO).unwrap().ping().unwrap();
+    paths.down.path(paths.second.id()).unwrap().ping().unwrap();
+    let mut seen = [false; 2];
+    until("both paths have a sample", || {
+        drain(&mut feed).iter().for_each(|sample| seen[sample.path as usize] = true);
+        seen == [true; 2]
+    })
+    .await;
+    let is_path_frame = |mut payload: &[u8]| {
+        let mut frames = std::iter::from_fn(|| {
+            let frame = Frame::parse(payload).ok()??;
+            payload = &payload[frame.bytes.len()..];
+            Some(frame.name)
+        });
+        frames.any(|name| name == "PATH_ACK_RECEIVE_TIMESTAMPS")
+    };
+    assert!(paths.cipher.sent(true).iter().any(|payload| is_path_frame(payload)));
+}
+
+#[tokio::test]
+async fn a_path_is_abandoned_in_mid_transfer() {
+    let paths = TwoPaths::new(AckFormat::ReceiveTs).await;
+    let TwoPaths { up, down, .. } = &paths;
+    let (mut first, mut second) =
+        (up.path_feed(0, 1 << 20).unwrap(), up.path_feed(1, 1 << 20).unwrap());
+    let abandon = async {
+        for _ in 0..30 {
+            first.next().await.unwrap();
+        }
+        up.path(PathId::ZERO).unwrap().close().unwrap();
+        drain(&mut second);
+    };
+    tokio::join!(on_noq::transfer(up, down, 8_000_000), abandon);
+    assert!(drain(&mut second).len() > 1000);
+    assert_eq!(up.timestamp_stats().unwrap().implausible, 0);
+    until("the reserve has cleared", || {
+        down.max_datagram_size().unwrap() == down.safe_datagram_size().unwrap() + 256
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn formats_without_a_path_frame_leave_multipath_working() {
+    for format in [AckFormat::InPlace, AckFormat::OneWayDelay] {
+        let paths = TwoPaths::new(format).await;
+        let mut feed = paths.up.feed(10).unwrap();
+        on_noq::transfer(&paths.up, &paths.down, 500_000).await;
+        assert_eq!(feed.try_next(), None);
+    }
+}
+
+#[tokio::test]
+async fn quinn_and_noq_exchange_stamps_in_either_role() {
+    for &format in AckFormat::ALL {
+        for noq_serves in [true, false] {
+            let rig = Rig::with_daemon();
+            let (client, server) =
+                (Setup::client(&rig).format(format), Setup::server(&rig).format(format));
+            let address = (rig.server.v4, PORT);
+            let (quinn, noq) = if noq_serves {
+                let (quinn, noq) = (client.build(&rig.client), server.build_noq(&rig.server, true));
+                tokio::join!(quinn.dial(address), accept(&noq))
+            } else {
+                let (quinn, noq) = (server.build(&rig.server), client.build_noq(&rig.client, true));
+                tokio::join!(quinn.accept(), dial(&noq, address))
+            };
+            let quinn = quinn.unwrap();
+            let mut feeds = [quinn.feed(1000).unwrap(), noq.feed(1000).unwrap()];
+            tokio::join!(quic::send_stream(&quinn, 100_000), on_noq::receive_stream(&noq, 100_000));
+            tokio::join!(on_noq::send_stream(&noq, 100_000), quic::receive_stream(&quinn, 100_000));
+            assert!(feeds.iter_mut().all(|feed| feed.try_next().is_some()), "{format}");
+            for stats in [quinn.timestamp_stats(), noq.timestamp_stats()] {
+                assert_eq!(stats.unwrap().implausible, 0);
+            }
+        }
+    }
+}

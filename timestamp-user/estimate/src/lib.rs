@@ -1,0 +1,11 @@
+//! What receive timestamps tell about a path. There is no I/O and no clock here: all of it works
+//! on [`Sample`](quicstamp_proto::Sample)s, from any ACK format and any stack.
+//!
+//! A connection refuses and counts the samples that cannot be true before they reach a feed, so
+//! the estimators see none of them.
+
+#![forbid(unsafe_code)]
+
+mod delay;
+
+pub use delay::{Delay, DelayEstimator};

@@ -1,0 +1,99 @@
+//! Joins the times in the peer's ACKs with the packets that were sent.
+
+use std::time::{Duration, Instant};
+
+use crate::Sample;
+use crate::ack::Ack;
+use crate::departures::Departure;
+use crate::frame::Timestamp;
+use crate::path::Path;
+use crate::plausibility::Plausibility;
+
+/// One for all paths, since the peer has one clock and one basis.
+#[derive(Debug, Default)]
+pub(super) struct Collector {
+    plausibility: Plausibility,
+    samples: Vec<Sample>,
+}
+
+/// An ACK from the peer, with its units known.
+pub(super) struct Report<'a> {
+    pub(super) ack: &'a Ack<'a>,
+    pub(super) ack_delay: Duration,
+    pub(super) tick: Duration,
+    pub(super) arrived: Instant,
+}
+
+impl Collector {
+    pub(super) fn samples(&self) -> &[Sample] {
+        &self.samples
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.samples.clear();
+    }
+
+    pub(super) fn add_ranges(
+        &mut self,
+        path: &mut Path,
+        report: &Report<'_>,
+        newest_first: impl Iterator<Item = Timestamp> + Clone,
+    ) {
+        // ACK Delay counts from the largest packet. If that has no stamp, it came later still.
+        let largest = newest_first.clone().find(|found| found.packet_number == report.ack.largest);
+        let Some(reference) = largest.or_else(|| newest_first.clone().next()) else {
+            return;
+        };
+        let ack_sent = reference.time + report.ack_delay;
+        let start = self.samples.len();
+        for Timestamp { packet_number, time } in newest_first {
+            if let Some(departure) = path.departures.take(packet_number) {
+                let sample = report.sample(packet_number, departure, time, ack_sent);
+                self.offer(path, report, sample, time);
+            }
+        }
+        self.samples[start..].reverse();
+    }
+
+    /// Samples as RFC 9002 does for the RTT: only if the largest packet is newly acknowledged, and
+    /// so is one that elicited the ACK.
+    pub(super) fn add_time_stamp(&mut self, path: &mut Path, report: &Report<'_>, time: Duration) {
+        let (mut largest, mut elicited) = (None, false);
+        path.departures.acknowledge(report.ack, |number, departure| {
+            elicited |= departure.elicits_ack;
+            largest = (number == report.ack.largest).then_some(departure);
+        });
+        // A packet that came before the connection has no time since its beginning.
+        if let Some(departure) = largest.filter(|_| elicited)
+            && let Some(received) = time.checked_sub(report.ack_delay)
+        {
+            let sample = report.sample(report.ack.largest, departure, received, time);
+            self.offer(path, report, sample, time);
+        }
+    }
+
+    /// `last` is the latest time that the peer claims between the packet and its ACK.
+    fn offer(&mut self, path: &mut Path, report: &Report<'_>, sample: Sample, last: Duration) {
+        if self.plausibility.admit(sample.sent, sample.received..=last, report.tick, sample.acked) {
+            self.samples.push(sample);
+        } else {
+            path.stats.implausible += 1;
+        }
+    }
+}
+
+impl Report<'_> {
+    fn sample(
+        &self,
+        number: u64,
+        packet: Departure,
+        received: Duration,
+        ack_sent: Duration,
+    ) -> Sample {
+        Sample {
+            path: self.ack.path.unwrap_or(0),
+            held: ack_sent.saturating_sub(received),
+            ..Sample::new(number, packet.size, packet.time, received, self.arrived)
+        }
+    }
+}

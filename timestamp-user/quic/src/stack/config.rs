@@ -1,0 +1,121 @@
+//! The stack's crypto configurations, which start the shared TLS session.
+
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::ServerName;
+use rustls::quic::{Suite, Version};
+
+use super::super::proto::transport_parameters::TransportParameters;
+use super::super::stack::ConnectError;
+use super::super::stack::crypto::rustls::QuicServerConfig;
+use super::super::stack::crypto::{self, Keys, ServerConfig as _, UnsupportedVersion};
+use super::super::{Cid, This};
+use super::session::{self, Session};
+use crate::binding::Shared;
+use crate::key::Key;
+use crate::{Error, tls};
+
+const CHECKED: &str = "the TLS configuration was checked when the binding took it";
+
+/// What protects the packets that precede any secret.
+pub(super) struct Opening {
+    suite: Suite,
+    /// For the stack's own code for Retry tags.
+    stock: QuicServerConfig,
+}
+
+impl Opening {
+    fn new(
+        provider: &CryptoProvider,
+        server: Arc<rustls::ServerConfig>,
+    ) -> Result<Arc<Self>, Error> {
+        let suite = tls::initial_suite(provider).ok_or_else(|| Error::tls("no initial suite"))?;
+        Ok(Arc::new(Self { suite, stock: server.try_into().map_err(Error::tls)? }))
+    }
+
+    pub(super) fn keys(&self, version: Version, id: &[u8], side: rustls::Side) -> Keys {
+        session::wrap(self.suite.keys(id, side, version), Key::for_handshake)
+    }
+
+    pub(super) fn retry_tag(&self, version: u32, id: Cid<'_>, packet: &[u8]) -> [u8; 16] {
+        self.stock.retry_tag(version, id, packet)
+    }
+}
+
+pub(super) struct Server {
+    shared: Arc<Shared>,
+    tls: Arc<rustls::ServerConfig>,
+    opening: Arc<Opening>,
+}
+
+impl Server {
+    pub(super) fn new(shared: Arc<Shared>, tls: Arc<rustls::ServerConfig>) -> Result<Self, Error> {
+        // Starting a session cannot report an error, so try one now.
+        tls::Session::server(&shared, tls.clone(), Version::V1, Vec::new()).map_err(Error::tls)?;
+        Ok(Self { shared, opening: Opening::new(tls.crypto_provider(), tls.clone())?, tls })
+    }
+}
+
+impl crypto::ServerConfig for Server {
+    fn initial_keys(&self, version: u32, id: Cid<'_>) -> Result<Keys, UnsupportedVersion> {
+        let version = tls::version(version).ok_or(UnsupportedVersion)?;
+        Ok(self.opening.keys(version, &id[..], rustls::Side::Server))
+    }
+
+    fn retry_tag(&self, version: u32, id: Cid<'_>, packet: &[u8]) -> [u8; 16] {
+        self.opening.retry_tag(version, id, packet)
+    }
+
+    fn start_session(
+        self: This<'_, Self>,
+        number: u32,
+        params: &TransportParameters,
+    ) -> Box<dyn crypto::Session> {
+        // No session starts for a version that `initial_keys` refused.
+        let version = tls::version(number).unwrap_or(Version::V1);
+        let tls = tls::Session::server(&self.shared, self.tls.clone(), version, encode(params))
+            .expect(CHECKED);
+        Box::new(Session { tls, version: (number, version), opening: self.opening.clone() })
+    }
+}
+
+pub(super) struct Client {
+    shared: Arc<Shared>,
+    tls: Arc<rustls::ClientConfig>,
+    opening: Arc<Opening>,
+}
+
+impl Client {
+    pub(super) fn new(shared: Arc<Shared>, tls: Arc<rustls::ClientConfig>) -> Result<Self, Error> {
+        // A name that no ticket is kept for, so the trial uses none up.
+        let name = ServerName::from(std::net::Ipv4Addr::UNSPECIFIED);
+        tls::Session::client(&shared, tls.clone(), Version::V1, name, Vec::new())
+            .map_err(Error::tls)?;
+        let blank = tls::blank_server(&tls).map_err(Error::tls)?;
+        Ok(Self { shared, opening: Opening::new(tls.crypto_provider(), blank.into())?, tls })
+    }
+}
+
+impl crypto::ClientConfig for Client {
+    fn start_session(
+        self: This<'_, Self>,
+        number: u32,
+        server_name: &str,
+        params: &TransportParameters,
+    ) -> Result<Box<dyn crypto::Session>, ConnectError> {
+        let version = tls::version(number).ok_or(UnsupportedVersion)?;
+        let server = ServerName::try_from(server_name.to_owned())
+            .map_err(|_| ConnectError::InvalidServerName(server_name.into()))?;
+        let tls =
+            tls::Session::client(&self.shared, self.tls.clone(), version, server, encode(params))
+                .expect(CHECKED);
+        Ok(Box::new(Session { tls, version: (number, version), opening: self.opening.clone() }))
+    }
+}
+
+fn encode(params: &TransportParameters) -> Vec<u8> {
+    let mut encoded = Vec::new();
+    params.write(&mut encoded);
+    encoded
+}
