@@ -9,6 +9,7 @@ pub mod bpf;
 pub mod cost;
 pub mod nic;
 pub mod quic;
+pub mod resume;
 mod rig;
 pub mod udp;
 

@@ -7,6 +7,7 @@
 mod audit;
 mod cipher;
 pub mod noq;
+mod route;
 mod tap;
 mod wire;
 
@@ -27,6 +28,7 @@ use rustls::crypto::CryptoProvider;
 
 pub use self::audit::{Audit, Report, Seen, Witness};
 pub use self::cipher::Cipher;
+pub use self::route::Route;
 pub use self::tap::{Level, Sent, Tap};
 pub use self::wire::{Fate, Wire};
 use crate::udp::PORT;
@@ -74,6 +76,7 @@ pub struct Setup {
     pub endpoint: EndpointConfig,
     pub transport: TransportConfig,
     pub address: SocketAddr,
+    pub careful_resume: bool,
     pub server_tls: Arc<rustls::ServerConfig>,
     pub client_tls: rustls::ClientConfig,
 }
@@ -89,6 +92,7 @@ impl Setup {
             endpoint: EndpointConfig::default(),
             transport,
             address: (Ipv6Addr::UNSPECIFIED, PORT).into(),
+            careful_resume: false,
             server_tls: Arc::new(server_tls()),
             client_tls: client_tls(),
         }
@@ -105,6 +109,13 @@ impl Setup {
 
     pub fn format(self, format: AckFormat) -> Self {
         self.config(|config| config.ack_format(format))
+    }
+
+    /// With Careful Resume, and windows for a long path.
+    pub fn resuming(self) -> Self {
+        let window = 8_000_000_u32.into();
+        Self { careful_resume: true, ..self }
+            .transport(|transport| transport.receive_window(window).stream_receive_window(window))
     }
 
     /// For a client.
@@ -126,7 +137,7 @@ impl Setup {
     }
 
     /// Must be called within a runtime.
-    pub fn build(self, host: &Host) -> End {
+    pub fn build(mut self, host: &Host) -> End {
         let socket = Rig::bind(host, self.address);
         let witness = Arc::new(Witness::new(Listener::register(&socket, &self.listener).unwrap()));
         let binding = self.binding.map(|mut config| Binding::new(config.source(witness.clone())));
@@ -144,6 +155,9 @@ impl Setup {
             ),
         };
 
+        if let Some(binding) = binding.as_ref().filter(|_| self.careful_resume) {
+            self.transport.congestion_controller_factory(binding.careful_resume());
+        }
         let (tap, transport) = (Tap::default(), Arc::new(self.transport));
         let mut server = ServerConfig::with_crypto(tap.server(server));
         server.transport_config(transport.clone());

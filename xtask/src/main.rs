@@ -29,7 +29,10 @@ enum Task {
         filter: Option<String>,
     },
     /// Run the benchmarks and print their ratios
-    Bench,
+    Bench {
+        /// Run only these groups
+        groups: Vec<String>,
+    },
     /// Build the Debian package
     Package,
     /// Rebuild the checked-in XDP object
@@ -51,11 +54,11 @@ fn run(task: Task) -> Result<()> {
             demo.arg("demo").args(args).run()
         }
         Task::Test { filter } => test::run(filter.as_deref()),
-        Task::Bench => {
+        Task::Bench { groups } => {
             let mut bench = as_root(target_dir().join("release/bench"))?;
             build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
             step("running the benchmarks");
-            bench.run()
+            bench.args(groups).run()
         }
         Task::Package => {
             build_release(&["--package", "quicstamp"])?;

@@ -15,7 +15,11 @@ impl Setup {
         let binding = Binding::new(self.binding.unwrap().listener(&self.listener));
         let mut transport = TransportConfig::default();
         transport.max_concurrent_multipath_paths(if multipath { 4 } else { 0 });
-        transport.receive_window(300_000_u32.into());
+        if self.careful_resume {
+            transport.congestion_controller_factory(binding.careful_resume());
+        } else {
+            transport.receive_window(300_000_u32.into());
+        }
         let transport = Arc::new(transport);
 
         let mut server = ServerConfig::with_crypto(binding.server_crypto(self.server_tls).unwrap());

@@ -105,14 +105,14 @@ async fn delays(
     let mut samples = Vec::new();
     for _ in 0..9 {
         filler.iter().for_each(|fill| fill());
-        (0..2).for_each(|_| pair.up.send_datagram(vec![0; 700].into()).unwrap());
+        (0..2).for_each(|_| pair.up.send_datagram(vec![0; 800].into()).unwrap());
         samples.push(feed.next().await.unwrap());
         tokio::time::sleep(Duration::from_millis(40)).await;
         samples.extend(drain(&mut feed));
     }
     congested.map(|host| Rig::sh(host, "tc qdisc del dev veth0 root"));
     // quinn's own probes go out at other moments.
-    samples.retain(|sample| (700..1000).contains(&sample.size));
+    samples.retain(|sample| sample.size > 800);
     Medians::of(&samples, estimator)
 }
 

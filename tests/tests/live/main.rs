@@ -12,6 +12,8 @@ mod listeners;
 mod malformed;
 mod multipath;
 mod operating;
+mod path_data;
 mod quic;
 mod quinn_traps;
+mod resume;
 mod staying_up;

@@ -1,6 +1,7 @@
 //! A peer that really sends bad frames loses its connection, with the right error, and no other.
 
 use quicstamp_quic::AckFormat::{InPlace, OneWayDelay, ReceiveTs};
+use quicstamp_quic::path_data::{EnableBdp, Roles};
 use quicstamp_tests::quic::{self, Cipher, End, Level, Pair, Setup};
 use quicstamp_tests::udp::PORT;
 use quicstamp_tests::{Rig, hex};
@@ -99,17 +100,21 @@ async fn a_frame_outside_one_rtt() {
 }
 
 #[tokio::test]
-async fn an_exponent_above_20() {
-    let rig = Rig::without_daemon();
-    let (client, server) =
-        (Setup::client(&rig).build(&rig.client), Setup::server(&rig).build(&rig.server));
-    client.tap.tamper(|_, payload| {
-        let found = payload.windows(6).position(|window| window == hex("8004ac26 01 00"));
-        found.map(|start| payload[start + 5] = 21).is_some()
-    });
-    let (up, down) = tokio::join!(client.dial((rig.server.v4, PORT)), server.accept());
-    assert!(down.is_err());
-    assert_closed(up.unwrap_err(), Code::TRANSPORT_PARAMETER_ERROR, "above 20");
+async fn a_parameter_out_of_range() {
+    for (parameter, value, reason) in
+        [("8004ac26 01 00", 21, "above 20"), ("8000ebd9 01 01", 4, "above 3")]
+    {
+        let rig = Rig::without_daemon();
+        let client = sharing(Setup::client(&rig)).build(&rig.client);
+        let server = sharing(Setup::server(&rig)).build(&rig.server);
+        client.tap.tamper(move |_, payload| {
+            let found = payload.windows(6).position(|window| window == hex(parameter));
+            found.map(|start| payload[start + 5] = value).is_some()
+        });
+        let (up, down) = tokio::join!(client.dial((rig.server.v4, PORT)), server.accept());
+        assert!(down.is_err());
+        assert_closed(up.unwrap_err(), Code::TRANSPORT_PARAMETER_ERROR, reason);
+    }
 }
 
 #[tokio::test]
@@ -161,5 +166,54 @@ async fn on_a_multipath_connection() {
         };
         assert_eq!(u64::from(close.error_code), u64::from(code), "{close}");
         assert!(String::from_utf8_lossy(&close.reason).contains(reason), "{close}");
+    }
+}
+
+const BDP: &str = "8000ebd9 01 01 01 04 c0000201";
+const DATA: &str = "8051a7d1 00 00";
+const RECALL: &str = "8051a7d2 01 3f 00 01 ee";
+
+fn sharing(setup: Setup) -> Setup {
+    setup.config(|config| {
+        config
+            .enable_bdp(EnableBdp::ReceiveAndReturn)
+            .congestion_data(Roles::CONSUME | Roles::CONSIDER)
+    })
+}
+
+#[tokio::test]
+async fn bad_path_data() {
+    let (violation, encoding) = (Code::PROTOCOL_VIOLATION, Code::FRAME_ENCODING_ERROR);
+    for (on, frames, code, reason) in [
+        (false, BDP, violation, "not negotiated"),
+        (false, DATA, violation, "not negotiated"),
+        (false, RECALL, violation, "not negotiated"),
+        (true, "8000ebd9 01 01 01 03 c00002", encoding, "neither 4 nor 16"),
+        (true, "8051a7d1 ffffffffffffffff", encoding, "cut short"),
+        (true, "8051a7d2 01 3f 00 00", encoding, "tag is empty"),
+        (true, "8051a7d1 01 40cd0105 01ee  01 40cd0106", violation, "two values"),
+    ] {
+        let rig = Rig::without_daemon();
+        let server = if on { sharing(Setup::server(&rig)) } else { Setup::server(&rig) };
+        let pair = Pair::with(&rig, sharing(Setup::client(&rig)), server).await;
+        pair.download(10).await;
+        assert_closed(offend(&pair.client, &pair.up, frames).await, code, reason);
+    }
+}
+
+#[tokio::test]
+async fn path_data_in_the_handshake() {
+    for (level, frames) in
+        [(Level::Initial, DATA), (Level::Handshake, RECALL), (Level::Handshake, BDP)]
+    {
+        let rig = Rig::without_daemon();
+        let client = sharing(Setup::client(&rig)).build(&rig.client);
+        let server = sharing(Setup::server(&rig)).build(&rig.server);
+        client.tap.inject(level, hex(frames));
+        let _dialling = client.dial((rig.server.v4, PORT));
+        let Err(ConnectionError::TransportError(error)) = server.accept().await else {
+            panic!("{frames}")
+        };
+        assert_eq!(error.code, Code::PROTOCOL_VIOLATION);
     }
 }

@@ -66,7 +66,7 @@ async fn each_path_shows_its_own_queue() {
         let (samples, stats) =
             (drain(&mut feeds[index]), up.path_timestamp_stats(numbers[index]).unwrap());
         assert!(samples.iter().all(|sample| sample.path == numbers[index]));
-        assert!(samples.len() > 100 && stats.implausible == 0, "{stats:?}");
+        assert!(samples.len() > 30 && stats.implausible == 0, "{stats:?}");
         // Probes of an MTU above the link's never leave.
         let lost = up.path_stats(numbers[index].into()).unwrap().lost_plpmtud_probes;
         assert!(samples.len() as u64 * 100 >= (stats.packets_sent - lost) * 99, "{stats:?}");

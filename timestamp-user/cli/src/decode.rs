@@ -1,6 +1,7 @@
 //! `quicstamp decode`
 
 mod hex;
+mod path_data;
 
 use std::fmt;
 use std::io::{self, IsTerminal, Read};
@@ -10,6 +11,7 @@ use quicstamp_proto::Exponent;
 use quicstamp_proto::frame::{Ack, EcnCounts, Frame, Timestamp};
 use serde::Serialize;
 
+use self::path_data::PathFields;
 use crate::{Format, Global, output};
 
 /// The largest UDP payload fits several times over, however its hex is spaced.
@@ -66,6 +68,8 @@ struct Explained {
     length: usize,
     #[serde(flatten)]
     ack: Option<AckFields>,
+    #[serde(flatten)]
+    path_data: Option<PathFields>,
     timestamps: Vec<Arrival>,
 }
 
@@ -131,6 +135,7 @@ impl Explained {
             name,
             length: bytes.len(),
             ack: ack.map(|ack| AckFields::new(&ack, args.exponent)).transpose()?,
+            path_data: PathFields::new(bytes)?,
             timestamps: timestamps.map(arrival).collect(),
         })
     }
@@ -158,10 +163,13 @@ impl AckFields {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Explained { ty, name, length, ack, timestamps } in &self.frames {
+        for Explained { ty, name, length, ack, path_data, timestamps } in &self.frames {
             writeln!(f, "{name} (type {ty:#04x}, length {length})")?;
             if let Some(ack) = ack {
                 write!(f, "{ack}")?;
+            }
+            if let Some(fields) = path_data {
+                write!(f, "{fields}")?;
             }
             for Arrival { packet_number, time_us } in timestamps {
                 writeln!(f, "  packet {packet_number} arrived {time_us} µs after the basis")?;

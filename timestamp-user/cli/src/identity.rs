@@ -46,8 +46,7 @@ impl Identity {
 
     /// The certificate's SHA-256 digest in hex.
     pub(crate) fn digest(&self) -> String {
-        let digest = ring::digest::digest(&ring::digest::SHA256, self.certificate());
-        digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+        hex::encode(ring::digest::digest(&ring::digest::SHA256, self.certificate()))
     }
 
     pub(crate) fn into_tls(self) -> Result<rustls::ServerConfig> {

@@ -8,6 +8,7 @@ mod identity;
 mod manual;
 mod output;
 mod serve;
+mod service;
 mod status;
 #[doc(hidden)]
 pub mod testbed;
@@ -74,8 +75,13 @@ enum Command {
     Detach(daemon::Places),
     /// Run the whole path in private network namespaces, and compare three sources of stamps
     Demo(demo::Args),
-    /// Run a QUIC server that reports receive timestamps and discards what it is sent
+    /// Run a QUIC server that reports receive timestamps, for `probe` and other clients
     Serve(serve::Args),
+    /// Add a new signing key to a key file for congestion data, or make the file
+    RotateKey {
+        /// The key file
+        file: PathBuf,
+    },
     /// Explain QUIC frames, with their receive timestamps
     Decode(decode::Args),
     /// Print a completion script for a shell
@@ -126,6 +132,7 @@ fn run(command: Command, global: &Global) -> Result<()> {
         Command::Man => manual::man(),
         Command::Demo(args) => demo::run(&args, global),
         Command::Serve(args) => serve::run(&args, global),
+        Command::RotateKey { file } => serve::rotate_key(&file, global),
         Command::Decode(args) => decode::run(&args, global),
         Command::DemoServer(args) => demo::server::run(&args, global),
     }

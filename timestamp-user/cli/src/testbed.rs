@@ -1,10 +1,11 @@
-//! Two hosts on one machine, for the demo and the tests.
+//! Two hosts on one machine, for the demo, the examples and the tests.
 //!
 //! The namespaces have no name and no file. They last while a descriptor or a process holds them,
 //! so nothing is left behind however this process ends.
 
 mod device;
 mod namespace;
+mod relay;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsFd, AsRawFd};
@@ -17,6 +18,15 @@ use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{Handle, LinkUnspec, LinkVeth};
 
 pub use self::namespace::{Namespace, Process};
+pub use self::relay::Relay;
+use crate::identity::{self, Identity};
+
+/// A server with a new certificate for `localhost`, and a client that trusts it.
+pub fn tls() -> Result<(rustls::ServerConfig, rustls::ClientConfig)> {
+    let identity = Identity::self_signed()?;
+    let client = identity::client_tls(identity.certificate().clone())?;
+    Ok((identity.into_tls()?, client))
+}
 
 /// One end of the link.
 #[derive(Debug)]

@@ -88,3 +88,27 @@ fn every_ack_format_is_shown() {
     let text = decode(&["35 05 4064 02 00 05 000001", "--exponent", "0"], "").unwrap();
     assert!(text.contains("TIMESTAMPED_ACK") && text.contains("sent 100 µs after"), "{text}");
 }
+
+#[test]
+fn path_data_is_shown() {
+    let bdp = &frames(&["8000ebd9 43e8 4064 1e 04 c0000201"])[0];
+    assert_eq!(
+        (&bdp["bandwidth_bps"], &bdp["rtt_ms"], &bdp["client"]),
+        (&json!(800), &json!(30), &json!("192.0.2.1"))
+    );
+
+    let text = decode(
+        &["8051a7d1 01 40d0 01 1e 02 abcd  02 40d8 01 19 3f 01 ff", "8051a7d2 00 01 ee"],
+        "",
+    )
+    .unwrap();
+    for line in [
+        "Minimum RTT (0xd0, protected): 30 ms",
+        "Loss Rate (0xd8): 2.5%",
+        "Unknown (0x3f): ff",
+        "tag abcd",
+        "RECALL",
+    ] {
+        assert!(text.contains(line), "{text}");
+    }
+}

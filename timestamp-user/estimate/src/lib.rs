@@ -7,5 +7,10 @@
 #![forbid(unsafe_code)]
 
 mod delay;
+mod meter;
+mod resume;
 
 pub use delay::{Delay, DelayEstimator};
+pub use meter::{PathMeter, Progress};
+pub use quicstamp_proto::Rate;
+pub use resume::{CarefulResume, Handover, Phase, Saved};

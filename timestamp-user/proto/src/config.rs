@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use crate::path_data::{EnableBdp, Roles};
 use crate::{AckFormat, varint};
 
 /// What an endpoint asks of its peer, and how much room it gives its own stamps.
@@ -9,6 +10,8 @@ pub struct Config {
     pub(crate) max_timestamps: u16,
     pub(crate) exponent: Exponent,
     pub(crate) reserve: Reserve,
+    pub(crate) bdp: EnableBdp,
+    pub(crate) roles: Roles,
 }
 
 impl Default for Config {
@@ -18,6 +21,8 @@ impl Default for Config {
             max_timestamps: 255,
             exponent: Exponent(0),
             reserve: Reserve::default(),
+            bdp: EnableBdp::Off,
+            roles: Roles::NONE,
         }
     }
 }
@@ -46,6 +51,18 @@ impl Config {
     /// The room that packets keep free for this endpoint's stamps.
     pub fn reserve(&mut self, reserve: Reserve) -> &mut Self {
         self.reserve = reserve;
+        self
+    }
+
+    /// Turns BDP frames on.
+    pub fn enable_bdp(&mut self, value: EnableBdp) -> &mut Self {
+        self.bdp = value;
+        self
+    }
+
+    /// Turns congestion data on.
+    pub fn congestion_data(&mut self, roles: Roles) -> &mut Self {
+        self.roles = roles;
         self
     }
 }

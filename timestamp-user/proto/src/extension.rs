@@ -4,13 +4,14 @@ mod collect;
 mod receive;
 mod send;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use self::collect::Collector;
 use crate::format::{Ends, Outgoing, Terms};
 use crate::params::Params;
 use crate::path::Paths;
-use crate::{AckFormat, Config, Error, Exponent, Sample, Stats};
+use crate::path_data::{Exchange, Kind, PathData};
+use crate::{AckFormat, Config, Error, Exponent, Reserve, Sample, Stats};
 
 /// What the frames of the smallest QUIC packet can take. noq writes the ACKs of all paths into one
 /// packet without a check, so the reserve must yield to them.
@@ -23,6 +24,15 @@ pub enum Level {
     ZeroRtt,
     /// Everything after the handshake.
     OneRtt,
+}
+
+/// An end of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    /// The end that began it.
+    Client,
+    /// The other.
+    Server,
 }
 
 /// Names a packet of the application data space.
@@ -55,6 +65,10 @@ pub struct Extension {
     paths: Paths,
     /// Present while the application wants samples.
     collector: Option<Collector>,
+    /// Present if BDP frames or congestion data are on.
+    exchange: Option<Box<Exchange>>,
+    ack_delay: Duration,
+    /// For 1-RTT packets.
     reserve: usize,
 }
 
@@ -73,16 +87,27 @@ impl Extension {
             terms: None,
             paths: Paths::default(),
             collector: None,
+            exchange: None,
+            ack_delay: Duration::ZERO,
             reserve: 0,
         }
     }
 
     /// Begins the connection. Reads the stack's own transport parameters, and appends ours.
-    pub fn start(&mut self, params: &mut Vec<u8>, now: Instant) {
+    pub fn start(&mut self, side: Side, params: &mut Vec<u8>, now: Instant) {
         self.start = now;
         self.own_delay_exponent = Params(params).ack_delay_exponent().unwrap_or_default();
         self.multipath = Params(params).offers_multipath();
         (self.config.format.spec().offer)(&self.config, params);
+        self.exchange = Exchange::start(&self.config, side, params).map(Box::new);
+    }
+
+    /// Reads the server's transport parameters from a ticket, for the frames that go in 0-RTT.
+    pub fn remember(&mut self, peer_params: &[u8]) {
+        if let Some(exchange) = self.exchange.as_mut().filter(|_| self.terms.is_none()) {
+            // They passed when they were new, and the handshake brings them again.
+            let _ = exchange.negotiate(Params(peer_params));
+        }
     }
 
     /// Reads all of the peer's transport parameters.
@@ -97,6 +122,9 @@ impl Extension {
         let Self { own_delay_exponent, peer_delay_exponent, .. } = *self;
         let ends = Ends { peer, own_delay_exponent, peer_delay_exponent };
         self.terms = Some((self.config.format.spec().negotiate)(&self.config, &ends)?);
+        if let Some(exchange) = &mut self.exchange {
+            exchange.negotiate(peer)?;
+        }
         self.update_reserve();
         Ok(())
     }
@@ -116,13 +144,25 @@ impl Extension {
     /// It changes only within the methods that take `&mut self`.
     pub fn reserve(&self, level: Level) -> usize {
         match level {
-            Level::ZeroRtt => 0,
+            Level::ZeroRtt => self.unsent_len(level).min(Reserve::MAX),
             Level::OneRtt => self.reserve,
         }
     }
 
     /// The most that [`reserve`](Self::reserve) can be on this connection.
     pub fn max_reserve(&self) -> usize {
+        let sends = |exchange: &Exchange| Kind::ALL.iter().any(|&kind| exchange.may_send(kind));
+        match self.exchange() {
+            Some(exchange) if self.terms.is_none() || sends(exchange) => Reserve::MAX,
+            _ => self.max_for_acks(),
+        }
+    }
+
+    fn unsent_len(&self, level: Level) -> usize {
+        self.exchange().map_or(0, |exchange| exchange.unsent_len(level))
+    }
+
+    fn max_for_acks(&self) -> usize {
         match self.terms.map(|terms| terms.outgoing) {
             None | Some(Some(Outgoing::Ranges { .. })) => self.config.reserve.cap,
             Some(_) => self.min_reserve(),
@@ -143,8 +183,10 @@ impl Extension {
         if self.multipath {
             most = most.min(MIN_PAYLOAD.saturating_sub(self.paths.sum(|path| path.ack_len)));
         }
+        let acks =
+            self.paths.sum(|path| path.wanted).min(self.max_for_acks()).max(self.min_reserve());
         let wanted =
-            if self.config.reserve.constant { most } else { self.paths.sum(|path| path.wanted) };
+            if self.config.reserve.constant { most } else { acks + self.unsent_len(Level::OneRtt) };
         self.reserve = wanted.min(most).max(self.min_reserve());
     }
 
@@ -161,6 +203,27 @@ impl Extension {
     /// The samples in the packet that was received last, each ACK's in their order of arrival.
     pub fn samples(&self) -> &[Sample] {
         self.collector.as_ref().map_or(&[], Collector::samples)
+    }
+
+    /// The state of BDP frames and congestion data, if either is on.
+    pub fn exchange(&self) -> Option<&Exchange> {
+        self.exchange.as_deref()
+    }
+
+    /// Has the next ack-eliciting packet carry `data`, in place of an unsent frame of its type.
+    ///
+    /// It waits for as long as the peer has not allowed it, and one above [`PathData::MAX_LEN`]
+    /// is dropped.
+    pub fn send(&mut self, data: &PathData) {
+        if let Some(exchange) = &mut self.exchange {
+            exchange.queue(data);
+            self.update_reserve();
+        }
+    }
+
+    /// The ACK Delay in the peer's last ACK for path 0.
+    pub fn ack_delay(&self) -> Duration {
+        self.ack_delay
     }
 
     /// The connection's counts so far.

@@ -11,6 +11,7 @@ use crate::varint::Reader;
 use crate::{AckFormat, Error};
 
 pub(crate) const PADDING: u8 = 0x00;
+pub(crate) const PING: u8 = 0x01;
 
 /// One frame. A run of PADDING counts as one.
 #[derive(Clone, Debug)]
@@ -24,6 +25,8 @@ pub struct Frame<'a> {
     pub bytes: &'a [u8],
     /// The fields, if this is an ACK of any format.
     pub ack: Option<Ack<'a>>,
+    /// The length of the last field's content.
+    last_len: usize,
 }
 
 impl<'a> Frame<'a> {
@@ -41,15 +44,18 @@ impl<'a> Frame<'a> {
     ) -> Result<Option<Self>, Error> {
         let mut reader = Reader(payload);
         let ty = reader.varint()?;
+        let mut last_len = 0;
         let (name, ack) = if let Some((name, fields)) = layout(ty) {
-            fields.iter().try_for_each(|field| field.skip(&mut reader))?;
+            for field in fields {
+                last_len = field.skip(&mut reader)?;
+            }
             (name, None)
         } else if let Some(ack_type) = AckType::find(ty, agreed) {
             (ack_type.name, Some(Ack::parse(ack_type, payload, &mut reader)?))
         } else {
             return Ok(None);
         };
-        Ok(Some(Self { ty, name, bytes: reader.since(Reader(payload)), ack }))
+        Ok(Some(Self { ty, name, bytes: reader.since(Reader(payload)), ack, last_len }))
     }
 
     /// The type of the frame at the start of `payload`, known or not.
@@ -60,6 +66,16 @@ impl<'a> Frame<'a> {
     /// Whether the frame obliges its receiver to send an ACK.
     pub fn elicits_ack(&self) -> bool {
         self.ack.is_none() && !matches!(self.ty, 0x00 | 0x1c | 0x1d)
+    }
+
+    /// Whether a packet with this frame may be on a path that is only being tried.
+    pub(crate) fn is_probing(&self) -> bool {
+        matches!(self.ty, 0x00 | 0x18 | 0x1a | 0x1b | 0x3e78 | 0x9f_81a6 | 0x9f_81a7)
+    }
+
+    /// The application's bytes in a STREAM or a DATAGRAM frame.
+    pub(crate) fn data_len(&self) -> usize {
+        if matches!(self.ty, 0x08..=0x0f | 0x30 | 0x31) { self.last_len } else { 0 }
     }
 
     /// The path that a PATH_ABANDON frame names.
@@ -78,27 +94,33 @@ enum Field {
     /// A byte, and that many bytes.
     ConnectionId,
     Zeros,
+    Statistics,
+    /// Statistics, and an integrity tag unless there are none.
+    Protected,
     /// The rest of the packet.
     Rest,
 }
 
 impl Field {
-    fn skip(self, reader: &mut Reader<'_>) -> Result<(), Error> {
+    /// Returns the length of the field's content, where it has one.
+    fn skip(self, reader: &mut Reader<'_>) -> Result<usize, Error> {
         let len = match self {
-            Self::Integer => return reader.skip(1),
+            Self::Integer => return reader.skip(1).map(|()| 0),
+            Self::Statistics => return reader.skip_statistics().map(|_| 0),
+            Self::Protected if reader.skip_statistics()? == 0 => 0,
             Self::Fixed(len) => len.into(),
-            Self::Prefixed => reader.varint()?,
+            Self::Prefixed | Self::Protected => reader.varint()?,
             Self::ConnectionId => reader.take(1)?[0].into(),
             Self::Zeros => reader.0.iter().take_while(|&&byte| byte == PADDING).count() as u64,
             Self::Rest => reader.0.len() as u64,
         };
-        reader.take(len).map(drop)
+        reader.take(len).map(<[u8]>::len)
     }
 }
 
-/// The name and the fields of each frame that is only ever skipped.
+/// The name and the fields of each frame but the ACKs.
 const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
-    use Field::{ConnectionId, Fixed, Integer, Prefixed, Rest, Zeros};
+    use Field::{ConnectionId, Fixed, Integer, Prefixed, Protected, Rest, Statistics, Zeros};
 
     Some(match ty {
         0x00 => ("PADDING", &[Zeros]),
@@ -143,6 +165,9 @@ const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
         0x3d_7f94 => ("REMOVE_ADDRESS", &[Integer]),
         0x9f_81a6 => ("OBSERVED_ADDRESS", &[Integer, Fixed(6)]),
         0x9f_81a7 => ("OBSERVED_ADDRESS", &[Integer, Fixed(18)]),
+        frame::BDP => ("BDP", &[Integer, Integer, Integer, Prefixed]),
+        frame::CONGESTION_DATA => ("CONGESTION_DATA", &[Protected, Statistics]),
+        frame::CONGESTION_DATA_RECALL => ("CONGESTION_DATA_RECALL", &[Statistics, Prefixed]),
         _ => return None,
     })
 }

@@ -4,7 +4,7 @@
 //! protection: it adds time to the ACK frames that the stack wrote, in any [`AckFormat`], and turns
 //! the peer's back into plain ACKs and [`Sample`]s. The stack needs to know nothing of it.
 //!
-//! [`frame`] reads the frames on their own.
+//! It also carries [`path_data`]: BDP frames and congestion data. [`frame`] reads frames on their own.
 
 #![forbid(unsafe_code)]
 
@@ -14,12 +14,15 @@ mod codepoint;
 mod config;
 mod departures;
 mod error;
+mod exchange;
 mod extension;
 mod format;
 pub mod frame;
 mod params;
 mod path;
+pub mod path_data;
 mod plausibility;
+mod rate;
 mod rewriter;
 mod sample;
 mod timestamps;
@@ -28,6 +31,7 @@ mod window;
 
 pub use config::{Config, ConfigError, Exponent, Reserve};
 pub use error::{Error, ErrorCode};
-pub use extension::{Extension, Level, Packet};
+pub use extension::{Extension, Level, Packet, Side};
 pub use format::AckFormat;
+pub use rate::Rate;
 pub use sample::{Sample, Stats};

@@ -70,7 +70,8 @@ impl<'a> Rewriter<'a> {
         self.gap.start += from.len();
     }
 
-    fn put(&mut self, bytes: &[u8]) {
+    /// Fills the start of the gap.
+    pub(crate) fn put(&mut self, bytes: &[u8]) {
         self.payload[self.gap.start..][..bytes.len()].copy_from_slice(bytes);
         self.gap.start += bytes.len();
     }

@@ -27,6 +27,12 @@ pub(crate) fn put(out: &mut impl BufMut, value: u64) {
     }
 }
 
+/// Writes a length, and `bytes`.
+pub(crate) fn put_prefixed(out: &mut impl BufMut, bytes: &[u8]) {
+    put(out, bytes.len() as u64);
+    out.put_slice(bytes);
+}
+
 /// The unread part of a peer's bytes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
@@ -58,6 +64,13 @@ impl<'a> Reader<'a> {
     /// Skips `count` integers. Each has a byte at least, so the input bounds the work.
     pub(crate) fn skip(&mut self, count: u64) -> Result<(), Error> {
         (0..count).try_for_each(|_| self.varint().map(drop))
+    }
+
+    /// Skips a count, and that many network statistics. Returns the count.
+    pub(crate) fn skip_statistics(&mut self) -> Result<u64, Error> {
+        let count = self.varint()?;
+        (0..count).try_for_each(|_| self.skip(1).and_then(|()| self.prefixed().map(drop)))?;
+        Ok(count)
     }
 
     /// What has been read since this reader was `earlier`.

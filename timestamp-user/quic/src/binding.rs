@@ -3,19 +3,41 @@
 use std::fmt;
 use std::net::UdpSocket;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::Duration;
 
 use quicstamp_client::{Handoff, Listener, Options, StampSource, StampedSocket};
+use quicstamp_proto::path_data::{EnableBdp, Roles};
 use quicstamp_proto::{AckFormat, Exponent, Reserve};
 
 use crate::Error;
+use crate::resume::book::Book;
+use crate::resume::{Cache, Keys};
 use crate::socket::Socket;
 
 /// The settings of a binding.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Config {
     pub(crate) extension: quicstamp_proto::Config,
     listener: Options,
     source: Option<Arc<dyn StampSource>>,
+    pub(crate) cache: Option<Arc<Cache>>,
+    keys: Option<Arc<Keys>>,
+    pub(crate) lifetime: Duration,
+    pub(crate) interval: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            extension: quicstamp_proto::Config::default(),
+            listener: Options::default(),
+            source: None,
+            cache: None,
+            keys: None,
+            lifetime: Duration::from_secs(3600),
+            interval: Duration::from_millis(250),
+        }
+    }
 }
 
 impl Config {
@@ -54,6 +76,42 @@ impl Config {
         self.source = Some(source);
         self
     }
+
+    /// Turns BDP frames on. See [`resume`](crate::resume) for this and the settings below.
+    pub fn enable_bdp(&mut self, value: EnableBdp) -> &mut Self {
+        self.extension.enable_bdp(value);
+        self
+    }
+
+    /// Turns congestion data on.
+    pub fn congestion_data(&mut self, roles: Roles) -> &mut Self {
+        self.extension.congestion_data(roles);
+        self
+    }
+
+    /// Where a client keeps its servers' frames. Without a cache it returns none.
+    pub fn cache(&mut self, cache: Arc<Cache>) -> &mut Self {
+        self.cache = Some(cache);
+        self
+    }
+
+    /// The keys of integrity tags. By default each binding makes its own.
+    pub fn keys(&mut self, keys: Arc<Keys>) -> &mut Self {
+        self.keys = Some(keys);
+        self
+    }
+
+    /// For how long this end resumes from what it has measured. The default is an hour.
+    pub fn saved_lifetime(&mut self, lifetime: Duration) -> &mut Self {
+        self.lifetime = lifetime;
+        self
+    }
+
+    /// How often a peer that consumes gets statistics: every 250 ms by default, and never twice in an RTT.
+    pub fn statistics_interval(&mut self, interval: Duration) -> &mut Self {
+        self.interval = interval;
+        self
+    }
 }
 
 impl fmt::Debug for Config {
@@ -68,6 +126,8 @@ impl fmt::Debug for Config {
 pub(crate) struct Shared {
     pub(crate) config: Config,
     pub(crate) handoff: Arc<Handoff>,
+    pub(crate) keys: Arc<Keys>,
+    pub(crate) book: Arc<Book>,
     /// Weak, so that the port is free once the endpoint has gone.
     listener: Mutex<Weak<Listener>>,
 }
@@ -77,6 +137,8 @@ impl Shared {
         Arc::new(Self {
             config: config.clone(),
             handoff: Arc::default(),
+            keys: config.keys.clone().unwrap_or_default(),
+            book: Arc::default(),
             listener: Mutex::default(),
         })
     }

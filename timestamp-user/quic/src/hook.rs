@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
 use quicstamp_client::Stamp;
-use quicstamp_proto::{Error, Extension, Level, Packet, Sample};
+use quicstamp_proto::path_data::Wanted;
+use quicstamp_proto::{Error, Extension, Level, Packet, Sample, Side};
 
 use crate::binding::Shared;
 use crate::feed::Outlet;
+use crate::resume::sharing::Sharing;
 use crate::{Feed, Sources, reach};
 
 /// How long before its connection a packet may have arrived: 0-RTT waits for `accept`.
@@ -25,6 +27,7 @@ pub(crate) struct Hook {
     /// Copies of the extension's, by level. The stack asks several times a packet.
     reserves: [AtomicUsize; 2],
     pub(crate) shared: Arc<Shared>,
+    pub(crate) is_sharing: bool,
 }
 
 #[derive(Debug)]
@@ -35,28 +38,42 @@ pub(crate) struct State {
     /// The bytes of 1-RTT CRYPTO data that the stack has passed to TLS.
     pub(crate) crypto_offset: u64,
     pub(crate) sources: Sources,
+    /// Present if BDP frames or congestion data are on.
+    pub(crate) sharing: Option<Box<Sharing>>,
     /// Each with the one path that it wants.
     feeds: Vec<(Option<u32>, Outlet<Sample>)>,
 }
 
 impl Hook {
-    /// Appends the extensions' transport parameters to the stack's.
-    pub(crate) fn new(shared: &Arc<Shared>, params: &mut Vec<u8>) -> Arc<Self> {
+    /// Appends the extensions' transport parameters to the stack's. Only a client has a `server_name`.
+    pub(crate) fn new(
+        shared: &Arc<Shared>,
+        server_name: Option<String>,
+        params: &mut Vec<u8>,
+    ) -> Arc<Self> {
         let now = Instant::now();
         let mut extension =
             Extension::new(&shared.config.extension, now.checked_sub(BASIS_LEAD).unwrap_or(now));
-        extension.start(params, now);
+        extension.start(
+            if server_name.is_some() { Side::Client } else { Side::Server },
+            params,
+            now,
+        );
+        let is_sharing = extension.exchange().is_some();
+        let sharing = is_sharing.then(|| Sharing::new(shared, server_name, &mut extension).into());
         let state = State {
             extension,
             error: None,
             crypto_offset: 0,
             sources: Sources::default(),
+            sharing,
             feeds: Vec::new(),
         };
         Arc::new(Self {
             state: Mutex::new(state),
             reserves: Default::default(),
             shared: shared.clone(),
+            is_sharing,
         })
     }
 
@@ -107,7 +124,9 @@ impl Hook {
 
     /// The stack has dropped the connection.
     pub(crate) fn end(&self) {
-        self.state().feeds.clear();
+        let mut state = self.state();
+        state.feeds.clear();
+        state.sharing.iter_mut().for_each(|sharing| sharing.end());
     }
 }
 
@@ -120,8 +139,25 @@ impl State {
         feed
     }
 
+    pub(crate) fn on_new_path(&mut self, now: Instant) {
+        self.sharing.iter_mut().for_each(|sharing| sharing.on_new_path(now));
+        self.update_collecting();
+    }
+
+    fn update_collecting(&mut self) {
+        let has_reader = self
+            .extension
+            .exchange()
+            .is_some_and(|exchange| exchange.wanted() != Wanted::default());
+        let measuring =
+            has_reader && self.sharing.as_ref().is_some_and(|sharing| sharing.is_measuring());
+        self.extension.collect(measuring || !self.feeds.is_empty());
+    }
+
     fn publish(&mut self) {
-        if self.feeds.is_empty() {
+        if let Some(sharing) = &mut self.sharing {
+            sharing.on_receive(&self.extension);
+        } else if self.feeds.is_empty() {
             return;
         }
         let samples = self.extension.samples();
@@ -129,7 +165,7 @@ impl State {
             let wanted = |sample: &Sample| path.is_none_or(|path| path == sample.path);
             outlet.publish(samples.iter().copied().filter(wanted))
         });
-        self.extension.collect(!self.feeds.is_empty());
+        self.update_collecting();
     }
 }
 

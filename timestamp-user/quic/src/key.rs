@@ -7,6 +7,7 @@ use quicstamp_proto::{Extension, Level, Packet};
 use rustls::quic::PacketKey;
 
 use crate::hook::Hook;
+use crate::reach;
 
 /// A packet key for one direction.
 pub(crate) struct Key {
@@ -42,6 +43,8 @@ impl Key {
             // The stack sends the buffer regardless. To the peer this is a lost packet.
             Err(_) => payload.fill(0),
         }
+        let hook = self.hook.as_ref().map(|(hook, _)| hook);
+        reach::sealed(packet, hook.filter(|hook| hook.is_sharing && path == 0));
     }
 
     /// Returns `None` if the packet is not authentic.

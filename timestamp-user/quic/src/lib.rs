@@ -24,6 +24,7 @@ pub mod noq;
 #[cfg(feature = "quinn")]
 pub mod quinn;
 mod reach;
+pub mod resume;
 mod socket;
 mod timestamps;
 mod tls;
@@ -33,5 +34,6 @@ pub use error::Error;
 pub use feed::Feed;
 pub use quicstamp_client as client;
 pub use quicstamp_estimate as estimate;
-pub use quicstamp_proto::{AckFormat, ConfigError, Exponent, Reserve, Sample, Stats};
+pub use quicstamp_proto::path_data;
+pub use quicstamp_proto::{AckFormat, ConfigError, Exponent, Rate, Reserve, Sample, Stats};
 pub use timestamps::{Sources, Timestamps};

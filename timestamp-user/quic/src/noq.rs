@@ -10,6 +10,7 @@
 )]
 #[path = "stack/mod.rs"]
 mod common;
+mod controller;
 mod socket;
 
 use bytes::BytesMut;

@@ -24,6 +24,7 @@
 
 #[path = "stack/mod.rs"]
 mod common;
+mod controller;
 mod socket;
 
 use std::sync::Arc;

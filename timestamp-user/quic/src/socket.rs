@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::io::{self, IoSliceMut};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
@@ -17,6 +18,7 @@ pub(crate) struct Socket {
     stamped: StampedSocket,
     /// The same socket, for readiness and for sending.
     pub(crate) io: Arc<UdpSocket>,
+    pub(crate) address: SocketAddr,
     source: Arc<dyn StampSource>,
     handoff: Arc<Handoff>,
 }
@@ -32,7 +34,7 @@ impl Socket {
         }
         stamped.get_ref().set_nonblocking(true)?;
         let io = Arc::new(UdpSocket::from_std(stamped.get_ref().try_clone()?)?);
-        Ok(Self { stamped, io, source, handoff })
+        Ok(Self { stamped, address: io.local_addr()?, io, source, handoff })
     }
 
     /// Fills `buffers`, and the stack's own `descriptions` of them through `describe`.

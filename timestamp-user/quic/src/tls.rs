@@ -72,9 +72,13 @@ impl Session {
         name: ServerName<'static>,
         params: Vec<u8>,
     ) -> Result<Self, rustls::Error> {
-        Self::new(shared, params, |params| {
+        let session = Self::new(shared, Some(name.to_str().into()), params, |params| {
             Ok(ClientConnection::new(tls, version, name, params)?.into())
-        })
+        })?;
+        if let Some(from_ticket) = session.connection.quic_transport_parameters() {
+            session.hook.update(|state| state.extension.remember(from_ticket));
+        }
+        Ok(session)
     }
 
     pub(crate) fn server(
@@ -83,15 +87,18 @@ impl Session {
         version: Version,
         params: Vec<u8>,
     ) -> Result<Self, rustls::Error> {
-        Self::new(shared, params, |params| Ok(ServerConnection::new(tls, version, params)?.into()))
+        Self::new(shared, None, params, |params| {
+            Ok(ServerConnection::new(tls, version, params)?.into())
+        })
     }
 
     fn new(
         shared: &Arc<Shared>,
+        server_name: Option<String>,
         mut params: Vec<u8>,
         start: impl FnOnce(Vec<u8>) -> Result<Connection, rustls::Error>,
     ) -> Result<Self, rustls::Error> {
-        let hook = Hook::new(shared, &mut params);
+        let hook = Hook::new(shared, server_name, &mut params);
         let connection = start(params)?;
         Ok(Self {
             connection,

@@ -13,7 +13,11 @@ use crate::Row;
 
 const BYTES: usize = 500_000_000;
 
-pub(crate) fn share_stamped() -> Row {
+pub(crate) fn run() {
+    share_stamped().print();
+}
+
+fn share_stamped() -> Row<'static> {
     let rig = Rig::with_daemon();
     rig.merge_at_server(Some(Duration::from_micros(50))).unwrap();
     // Each end has one thread, and quinn's default settings.

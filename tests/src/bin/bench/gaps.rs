@@ -9,11 +9,16 @@ use crate::Row;
 
 const RUNS: usize = 5;
 
-pub(crate) fn under_gro() -> Row {
+pub(crate) fn run() {
+    under_gro().print();
+    while_busy().print();
+}
+
+fn under_gro() -> Row<'static> {
     compare("p99 gap error under GRO, beside a socket timestamp per buffer", &[], "socket")
 }
 
-pub(crate) fn while_busy() -> Row {
+fn while_busy() -> Row<'static> {
     compare(
         "p99 gap error with the application busy 1 ms in 2, beside a user-space clock",
         &["--busy"],
@@ -21,7 +26,7 @@ pub(crate) fn while_busy() -> Row {
     )
 }
 
-fn compare(measure: &'static str, args: &[&str], baseline: &str) -> Row {
+fn compare(measure: &'static str, args: &[&str], baseline: &str) -> Row<'static> {
     let run = |()| {
         let output =
             Command::new(built("quicstamp")).args(["demo", "--json"]).args(args).output().unwrap();

@@ -11,7 +11,11 @@ use crate::Row;
 const PACKETS: u64 = 4000;
 const ROUNDS: u64 = 125;
 
-pub(crate) fn cost() -> Row {
+pub(crate) fn run() {
+    cost().print();
+}
+
+fn cost() -> Row<'static> {
     let rig = Rig::with_daemon();
     let (receiver, from) = (Receiver::new(&rig, PORT), sender(&rig));
     let payloads: Vec<_> = (0..2 * PACKETS).map(|number| packet(number % 10, 1200)).collect();

@@ -1,25 +1,46 @@
 //! The benchmarks. Each figure is a ratio or a count from within one run.
+//!
+//! Arguments name the groups to run. Without any, all run.
 
 mod bulk;
 mod gaps;
 mod lookup;
+mod resume;
+
+use std::process::ExitCode;
+
+const GROUPS: &[(&str, fn())] =
+    &[("gaps", gaps::run), ("bulk", bulk::run), ("lookup", lookup::run), ("resume", resume::run)];
 
 /// One line of the result.
-struct Row {
-    measure: &'static str,
+struct Row<'a> {
+    measure: &'a str,
     result: String,
-    target: &'static str,
+    target: &'a str,
     met: bool,
 }
 
-fn main() {
-    let benchmarks: [fn() -> Row; _] =
-        [gaps::under_gro, gaps::while_busy, bulk::share_stamped, lookup::cost];
-    for benchmark in benchmarks {
-        let Row { measure, result, target, met } = benchmark();
+impl Row<'_> {
+    fn print(self) {
+        let Self { measure, result, target, met } = self;
         println!(
             "{measure}\n    {result}\n    target {target}: {}",
             if met { "met" } else { "MISSED" }
         );
     }
+}
+
+fn main() -> ExitCode {
+    let wanted: Vec<_> = std::env::args().skip(1).collect();
+    let names = GROUPS.iter().map(|group| group.0).collect::<Vec<_>>();
+    if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!("error: there is no benchmark {unknown:?}; use {}", names.join(", "));
+        return ExitCode::FAILURE;
+    }
+    for (_, run) in
+        GROUPS.iter().filter(|group| wanted.is_empty() || wanted.iter().any(|name| name == group.0))
+    {
+        run();
+    }
+    ExitCode::SUCCESS
 }

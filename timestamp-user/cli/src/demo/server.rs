@@ -129,7 +129,7 @@ pub(crate) fn run(&Args { source, busy }: &Args, global: &Global) -> Result<()> 
     crate::block_on(async {
         let identity = Identity::self_signed()?;
         let certificate = identity.certificate().to_vec();
-        let endpoint = serve::endpoint(&config, identity, socket)?;
+        let server = serve::Server::new(&config, identity, socket, serve::Limits::DEFAULT)?;
         output::print(true, &certificate, "")?;
         if busy {
             tokio::spawn(hog_half_the_time());
@@ -137,7 +137,7 @@ pub(crate) fn run(&Args { source, busy }: &Args, global: &Global) -> Result<()> 
         let parent_is_done =
             tokio::task::spawn_blocking(|| io::copy(&mut io::stdin(), &mut io::sink()));
         tokio::select! {
-            () = serve::serve(&endpoint) => {}
+            () = server.run() => {}
             _ = parent_is_done => {}
         }
         Ok(output::print(true, &*counts.lock().unwrap_or_else(PoisonError::into_inner), "")?)

@@ -6,7 +6,8 @@ use super::collect::Report;
 use super::{Extension, Level, Packet};
 use crate::ack::{Ack, AckType, Fields};
 use crate::format::Outgoing;
-use crate::frame::{Frame, PADDING};
+use crate::frame::{Frame, PADDING, PING};
+use crate::path_data::{Kind, PathData};
 use crate::{AckFormat, Error, varint};
 
 const OUTSIDE_ONE_RTT: Error = Error::violation("timestamps outside a 1-RTT packet");
@@ -18,6 +19,9 @@ impl Extension {
     /// Refuses the extensions' frames in the plaintext of an Initial or a Handshake packet.
     pub fn check_handshake_packet(mut payload: &[u8]) -> Result<(), Error> {
         while ack_type(payload, None).is_none_or(|ty| ty.addition.is_none()) {
+            if path_data_kind(payload).is_some() {
+                return Err(Error::violation("path data in an Initial or a Handshake packet"));
+            }
             let Ok(Some(frame)) = Frame::parse(payload) else {
                 return Ok(());
             };
@@ -41,6 +45,9 @@ impl Extension {
         if let Some(collector) = &mut self.collector {
             collector.clear();
         }
+        if let Some(exchange) = &mut self.exchange {
+            exchange.clear_received();
+        }
         let first_copy = self.paths.open(packet.path).is_some_and(|path| path.admit(packet.number));
         let agreed = self.terms().incoming.filter(|_| packet.level == Level::OneRtt);
         let agreed = agreed.map(|_| self.config.format);
@@ -48,6 +55,9 @@ impl Extension {
         let mut elicits_ack = false;
         let mut rest = payload;
         while !rest.is_empty() {
+            if let Some(kind) = path_data_kind(rest) {
+                self.on_path_data(kind, rest, first_copy)?;
+            }
             let frame = match Frame::parse_agreed(rest, agreed) {
                 Ok(Some(frame)) => frame,
                 Ok(None) => break,
@@ -77,6 +87,19 @@ impl Extension {
             self.note_arrival(packet, stamp);
         }
         self.update_reserve();
+        Ok(())
+    }
+
+    /// Takes the frame at the start of `rest`, and leaves a PING, which elicits an ACK as it did.
+    fn on_path_data(&mut self, kind: Kind, rest: &mut [u8], first_copy: bool) -> Result<(), Error> {
+        let exchange = self.exchange.as_mut().filter(|exchange| exchange.may_receive(kind));
+        let exchange = exchange.ok_or(Error::violation("this path data was not negotiated"))?;
+        if let Some(data) = PathData::parse(rest)?.filter(|_| first_copy) {
+            exchange.receive(data);
+        }
+        let len = Frame::parse(rest)?.map_or(1, |frame| frame.bytes.len());
+        rest[..len].fill(PADDING);
+        rest[0] = PING;
         Ok(())
     }
 
@@ -120,10 +143,14 @@ impl Extension {
             return Ok(());
         };
         path.stats.timestamps_received += count + u64::from(time_stamp.is_some());
+        let ack_delay = self.peer_delay_exponent.time(ack.delay).unwrap_or_default();
+        if let (Some(exchange), None | Some(0)) = (&mut self.exchange, ack.path) {
+            exchange.on_ack(ack);
+            self.ack_delay = ack_delay;
+        }
         let Some(collector) = &mut self.collector else {
             return Ok(());
         };
-        let ack_delay = self.peer_delay_exponent.time(ack.delay).unwrap_or_default();
         let report = Report { ack, ack_delay, tick: exponent.tick(), arrived: arrived() };
         if let Some(timestamps) = ranges {
             collector.add_ranges(path, &report, timestamps);
@@ -150,6 +177,10 @@ impl Extension {
             path.wanted = TYPE_GROWTH + path.arrivals.section_len(limit);
         }
     }
+}
+
+fn path_data_kind(payload: &[u8]) -> Option<Kind> {
+    Kind::find(Frame::type_of(payload).ok()?)
 }
 
 fn ack_type(payload: &[u8], agreed: Option<AckFormat>) -> Option<AckType> {

@@ -24,13 +24,15 @@ impl Extension {
         now: impl Fn() -> Instant,
     ) {
         let reserve = self.reserve(packet.level).min(payload.len());
-        if reserve == 0 && self.collector.is_none() && !self.multipath {
+        if reserve == 0 && self.collector.is_none() && self.exchange.is_none() && !self.multipath {
             return;
         }
         let mut rewriter = Rewriter::new(payload, reserve);
-        let mut elicits_ack = false;
+        self.add_path_data(packet, &mut rewriter);
+        let (mut elicits_ack, mut data_len) = (false, 0);
         while let Ok(Some(frame)) = Frame::parse(rewriter.unread()) {
             elicits_ack |= frame.elicits_ack();
+            data_len += frame.data_len();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
             }
@@ -46,9 +48,42 @@ impl Extension {
             }
         }
         rewriter.finish();
+        if let Some(exchange) = self.exchange.as_mut().filter(|_| packet.path == 0 && data_len > 0)
+        {
+            exchange.note_data(packet.number, || Departure {
+                time: now(),
+                size: data_len,
+                elicits_ack,
+            });
+        }
         self.note_departure(packet, size, elicits_ack, now);
         self.paths.release_abandoned();
         self.update_reserve();
+    }
+
+    /// The frames elicit an ACK and do not probe, so they go only where the stack has put such a one.
+    fn add_path_data(&mut self, packet: Packet, rewriter: &mut Rewriter<'_>) {
+        if packet.path != 0 || self.unsent_len(packet.level) == 0 {
+            return;
+        }
+        let mut rest = rewriter.unread();
+        loop {
+            match Frame::parse(rest) {
+                Ok(Some(frame)) if frame.elicits_ack() && !frame.is_probing() => break,
+                Ok(Some(frame)) => rest = &rest[frame.bytes.len()..],
+                _ => return,
+            }
+        }
+        let for_acks = self.min_reserve();
+        if let Some(exchange) = &mut self.exchange {
+            exchange.send(packet.level, packet.number, |frame| {
+                let fits = frame.len() + for_acks <= rewriter.spare();
+                if fits {
+                    rewriter.put(frame);
+                }
+                fits
+            });
+        }
     }
 
     /// Plans an extended form of `ack` that grows by `spare` bytes at most, unless it is to stay

@@ -3,6 +3,7 @@
 mod errors;
 mod formats;
 mod multipath;
+mod path_data;
 mod properties;
 mod ranges;
 mod samples;
@@ -12,7 +13,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use quicstamp_proto::frame::Frame;
-use quicstamp_proto::{Config, Error, Exponent, Extension, Level, Packet, Sample};
+use quicstamp_proto::{Config, Error, Exponent, Extension, Level, Packet, Sample, Side};
 
 const PING: [u8; 1] = [0x01];
 
@@ -79,7 +80,7 @@ fn packet(path: u32, number: u64) -> Packet {
 /// The transport parameters of an end whose stack has written `stack`.
 fn params(config: &Config, stack: &str) -> Vec<u8> {
     let mut params = hex(stack);
-    Extension::new(config, at(0)).start(&mut params, at(0));
+    Extension::new(config, at(0)).start(Side::Client, &mut params, at(0));
     params
 }
 
@@ -98,7 +99,7 @@ impl End {
 
     fn on_stacks(config: &Config, stack: &str, peer: &Config, peer_stack: &str) -> Self {
         let mut extension = Extension::new(config, at(0));
-        extension.start(&mut hex(stack), at(0));
+        extension.start(Side::Client, &mut hex(stack), at(0));
         extension.negotiate(&params(peer, peer_stack)).unwrap();
         Self { extension, next_packet: 0, path: 0, samples: Vec::new() }
     }

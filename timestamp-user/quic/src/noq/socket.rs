@@ -11,6 +11,7 @@ use noq::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use noq::{AsyncUdpSocket, UdpSender};
 use tokio::io::Interest;
 
+use crate::reach;
 use crate::socket::{Socket, Writable};
 
 pub(super) fn wrap(socket: Socket) -> io::Result<super::BoxedSocket> {
@@ -25,7 +26,8 @@ struct Wrapped {
 
 impl AsyncUdpSocket for Wrapped {
     fn create_sender(&self) -> Pin<Box<dyn UdpSender>> {
-        Box::pin(Sender { writable: Writable::new(&self.socket), state: self.state.clone() })
+        let (writable, address) = (Writable::new(&self.socket), self.socket.address);
+        Box::pin(Sender { writable, address, state: self.state.clone() })
     }
 
     fn poll_recv(
@@ -44,7 +46,7 @@ impl AsyncUdpSocket for Wrapped {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.socket.io.local_addr()
+        Ok(self.socket.address)
     }
 
     fn max_receive_segments(&self) -> NonZeroUsize {
@@ -59,6 +61,7 @@ impl AsyncUdpSocket for Wrapped {
 #[derive(Debug)]
 struct Sender {
     writable: Writable,
+    address: SocketAddr,
     state: Arc<UdpSocketState>,
 }
 
@@ -68,7 +71,9 @@ impl UdpSender for Sender {
         transmit: &Transmit<'_>,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { writable, state } = self.get_mut();
+        let Self { writable, address, state } = self.get_mut();
+        let local = (transmit.src_ip.unwrap_or(address.ip()), address.port()).into();
+        reach::transmitting(transmit.contents, local, transmit.destination);
         loop {
             ready!(writable.poll(context))?;
             let io = &writable.io;

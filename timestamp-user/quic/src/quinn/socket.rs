@@ -10,6 +10,7 @@ use quinn::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
 use tokio::io::Interest;
 
+use crate::reach;
 use crate::socket::{Socket, Writable};
 
 pub(super) fn wrap(socket: Socket) -> io::Result<super::BoxedSocket> {
@@ -28,7 +29,9 @@ impl AsyncUdpSocket for Wrapped {
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        let io = &self.socket.io;
+        let Socket { io, address, .. } = &self.socket;
+        let local = (transmit.src_ip.unwrap_or(address.ip()), address.port()).into();
+        reach::transmitting(transmit.contents, local, transmit.destination);
         io.try_io(Interest::WRITABLE, || self.state.send(io.into(), transmit))
     }
 
@@ -48,7 +51,7 @@ impl AsyncUdpSocket for Wrapped {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.socket.io.local_addr()
+        Ok(self.socket.address)
     }
 
     fn max_transmit_segments(&self) -> usize {

@@ -2,6 +2,7 @@
 //! binding compiles this module against its own `stack` and `proto`, and supplies what differs.
 
 mod config;
+pub(super) mod controller;
 mod session;
 
 use std::net::UdpSocket;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 use quicstamp_client::Listener;
 
+use super::stack::congestion::{ControllerFactory, CubicConfig};
 use super::stack::{Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, crypto};
 use super::{BoxedSocket, socket};
 use crate::binding::Shared;
@@ -66,6 +68,29 @@ impl Binding {
     /// connections go on, but without stamps. This blocks as [`Listener::register`] does.
     pub fn socket(&self, socket: UdpSocket) -> Result<BoxedSocket, Error> {
         socket::wrap(self.0.register(socket)?).map_err(Error::Socket)
+    }
+
+    /// What `TransportConfig::congestion_controller_factory` takes: the stack's CUBIC, inside
+    /// Careful Resume. It also measures the path for [BDP frames and congestion data](crate::resume).
+    pub fn careful_resume(&self) -> Arc<dyn ControllerFactory + Send + Sync> {
+        self.careful_resume_around(|window| {
+            let mut cubic = CubicConfig::default();
+            if let Some(window) = window {
+                cubic.initial_window(window);
+            }
+            Arc::new(cubic)
+        })
+    }
+
+    /// Like [`careful_resume`](Self::careful_resume), around another controller that keeps a window.
+    ///
+    /// No controller lets its window be set, so after a jump a new one takes over. `configure` is
+    /// then given the initial window that it must have.
+    pub fn careful_resume_around(
+        &self,
+        configure: impl Fn(Option<u64>) -> Arc<dyn ControllerFactory> + Send + Sync + 'static,
+    ) -> Arc<dyn ControllerFactory + Send + Sync> {
+        Arc::new(controller::Factory(Box::new(configure)))
     }
 
     /// The listener of the newest socket, with its hits and misses.

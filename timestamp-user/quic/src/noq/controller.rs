@@ -1,0 +1,105 @@
+//! noq's congestion events, forwarded to Careful Resume and to the wrapped controller.
+
+use std::any::Any;
+use std::time::{Duration, Instant};
+
+use noq::congestion::{Controller, ControllerMetrics};
+use noq_proto::RttEstimator;
+
+use super::common::controller::Wrapper;
+
+pub(super) fn congest(controller: &mut dyn Controller, now: Instant) {
+    controller.on_congestion_event(now, now, false, true, 0, 0);
+}
+
+impl Controller for Wrapper {
+    fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) {
+        self.inner.on_sent(now, bytes, last);
+        let handover = self.resumer.on_sent(now, bytes);
+        self.hand_over(now, handover);
+    }
+
+    fn on_ack(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        bytes: u64,
+        number: u64,
+        app_limited: bool,
+        rtt: &RttEstimator,
+    ) {
+        self.inner.on_ack(now, sent, bytes, number, app_limited, rtt);
+        self.resumer.on_ack(now, sent, bytes, rtt.get());
+    }
+
+    fn on_end_acks(
+        &mut self,
+        now: Instant,
+        in_flight: u64,
+        app_limited: bool,
+        largest: Option<u64>,
+    ) {
+        self.inner.on_end_acks(now, in_flight, app_limited, largest);
+        self.end_acks(now, in_flight, app_limited);
+    }
+
+    fn on_congestion_event(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        persistent: bool,
+        ecn: bool,
+        lost: u64,
+        largest: u64,
+    ) {
+        let handover = self.resumer.on_congestion(persistent, lost);
+        self.hand_over(now, handover);
+        self.inner.on_congestion_event(now, sent, persistent, ecn, lost, largest);
+    }
+
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.mtu = mtu;
+        self.inner.on_mtu_update(mtu);
+    }
+
+    fn on_packet_sent(&mut self, now: Instant, bytes: u16, number: u64) {
+        self.inner.on_packet_sent(now, bytes, number);
+    }
+
+    fn on_packet_lost(&mut self, bytes: u16, number: u64, now: Instant) {
+        self.inner.on_packet_lost(bytes, number, now);
+    }
+
+    fn on_cwnd_limited(&mut self) {
+        self.inner.on_cwnd_limited();
+    }
+
+    fn on_spurious_congestion_event(&mut self) {
+        self.inner.on_spurious_congestion_event();
+    }
+
+    fn on_ack_frequency_update(&mut self, threshold: u64, max_ack_delay: Duration) {
+        self.inner.on_ack_frequency_update(threshold, max_ack_delay);
+    }
+
+    fn window(&self) -> u64 {
+        self.resumer.logic.window(self.inner.window())
+    }
+
+    fn metrics(&self) -> ControllerMetrics {
+        self.describe()
+    }
+
+    fn clone_box(&self) -> Box<dyn Controller> {
+        Box::new(self.clone())
+    }
+
+    fn initial_window(&self) -> u64 {
+        self.initial_window
+    }
+
+    /// A downcast finds the wrapped controller.
+    fn into_any(self: Box<Self>) -> Box<dyn Any> {
+        self.inner.into_any()
+    }
+}

@@ -1,0 +1,76 @@
+//! quinn's congestion events, forwarded to Careful Resume and to the wrapped controller.
+
+use std::any::Any;
+use std::time::Instant;
+
+use quinn::congestion::{Controller, ControllerMetrics};
+use quinn_proto::RttEstimator;
+
+use super::common::controller::Wrapper;
+
+pub(super) fn congest(controller: &mut dyn Controller, now: Instant) {
+    controller.on_congestion_event(now, now, false, 0);
+}
+
+impl Controller for Wrapper {
+    fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) {
+        self.inner.on_sent(now, bytes, last);
+        let handover = self.resumer.on_sent(now, bytes);
+        self.hand_over(now, handover);
+    }
+
+    fn on_ack(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        bytes: u64,
+        app_limited: bool,
+        rtt: &RttEstimator,
+    ) {
+        self.inner.on_ack(now, sent, bytes, app_limited, rtt);
+        self.resumer.on_ack(now, sent, bytes, rtt.get());
+    }
+
+    fn on_end_acks(
+        &mut self,
+        now: Instant,
+        in_flight: u64,
+        app_limited: bool,
+        largest: Option<u64>,
+    ) {
+        self.inner.on_end_acks(now, in_flight, app_limited, largest);
+        self.end_acks(now, in_flight, app_limited);
+    }
+
+    fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
+        let handover = self.resumer.on_congestion(persistent, lost);
+        self.hand_over(now, handover);
+        self.inner.on_congestion_event(now, sent, persistent, lost);
+    }
+
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.mtu = mtu;
+        self.inner.on_mtu_update(mtu);
+    }
+
+    fn window(&self) -> u64 {
+        self.resumer.logic.window(self.inner.window())
+    }
+
+    fn metrics(&self) -> ControllerMetrics {
+        self.describe()
+    }
+
+    fn clone_box(&self) -> Box<dyn Controller> {
+        Box::new(self.clone())
+    }
+
+    fn initial_window(&self) -> u64 {
+        self.initial_window
+    }
+
+    /// A downcast finds the wrapped controller.
+    fn into_any(self: Box<Self>) -> Box<dyn Any> {
+        self.inner.into_any()
+    }
+}

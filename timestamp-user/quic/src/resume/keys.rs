@@ -1,0 +1,208 @@
+//! The keys of integrity tags.
+
+use std::fmt;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{PoisonError, RwLock};
+
+use quicstamp_proto::path_data::{Sealed, Statistic};
+use ring::hmac::{self, HMAC_SHA256};
+
+use super::file::{self, FileError, Readers};
+
+const HEADING: &str = "quicstamp-keys";
+const VERSION: &str = "1";
+
+/// A tag is this byte, the key's id in two, and the HMAC.
+const ALGORITHM: u8 = 1;
+
+/// Rotation drops the oldest beyond this.
+const MAX_KEYS: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Key {
+    id: u16,
+    secret: [u8; 32],
+}
+
+impl Key {
+    fn random(id: u16) -> Option<Self> {
+        let secret = ring::rand::generate(&ring::rand::SystemRandom::new()).ok()?.expose();
+        Some(Self { id, secret })
+    }
+
+    fn prefix(&self) -> [u8; 3] {
+        let [high, low] = self.id.to_be_bytes();
+        [ALGORITHM, high, low]
+    }
+
+    fn hmac(&self) -> hmac::Key {
+        hmac::Key::new(HMAC_SHA256, &self.secret)
+    }
+}
+
+/// The keys by which a server knows its own congestion data again. The first signs, and all verify.
+///
+/// The default is one random key, so tags last only as long as the process.
+pub struct Keys {
+    keys: RwLock<Vec<Key>>,
+    path: Option<PathBuf>,
+}
+
+impl Default for Keys {
+    fn default() -> Self {
+        Self { keys: RwLock::new(Key::random(1).into_iter().collect()), path: None }
+    }
+}
+
+impl Keys {
+    /// Reads a key file, which several servers may share.
+    pub fn open(path: impl Into<PathBuf>) -> Result<Self, FileError> {
+        let path = path.into();
+        Ok(Self { keys: RwLock::new(read(&path)?), path: Some(path) })
+    }
+
+    /// Reads the file again, as after a rotation. On an error the keys stay as they were.
+    pub fn reload(&self) -> Result<(), FileError> {
+        if let Some(path) = &self.path {
+            let keys = read(path)?;
+            *self.keys.write().unwrap_or_else(PoisonError::into_inner) = keys;
+        }
+        Ok(())
+    }
+
+    /// Puts a new key at the top of a key file, or makes the file, and returns the key's id.
+    ///
+    /// The 15 keys before it stay, so their tags remain valid.
+    pub fn rotate(path: &Path) -> Result<u16, FileError> {
+        let old = read(path)
+            .or_else(|error| if error.is_missing() { Ok(Vec::new()) } else { Err(error) })?;
+        let mut id = old.first().map_or(1, |key| key.id);
+        while old.iter().any(|key| key.id == id) {
+            id = id.wrapping_add(1);
+        }
+        let new = Key::random(id)
+            .ok_or_else(|| FileError::invalid(path, "the system has no randomness"))?;
+        let line = |key: Key| format!("{} {}\n", key.id, hex::encode(key.secret));
+        let lines: String = [new].into_iter().chain(old).take(MAX_KEYS).map(line).collect();
+        file::replace(path, format!("{HEADING} {VERSION}\n{lines}").as_bytes(), Readers::Same)?;
+        Ok(id)
+    }
+
+    pub(crate) fn seal(&self, statistics: &[Statistic]) -> Option<Sealed> {
+        let key = *self.keys.read().unwrap_or_else(PoisonError::into_inner).first()?;
+        Some(Sealed::new(statistics, |covered| {
+            let prefix = &key.prefix()[..];
+            [prefix, hmac::sign(&key.hmac(), &[prefix, covered].concat()).as_ref()].concat()
+        }))
+    }
+
+    /// Compares in constant time.
+    pub(crate) fn verify(&self, sealed: &Sealed) -> bool {
+        let keys = self.keys.read().unwrap_or_else(PoisonError::into_inner);
+        keys.iter().any(|key| {
+            sealed.tag().strip_prefix(&key.prefix()).is_some_and(|mac| {
+                hmac::verify(&key.hmac(), &[&key.prefix()[..], sealed.covered()].concat(), mac)
+                    .is_ok()
+            })
+        })
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Keys").field("path", &self.path).finish_non_exhaustive()
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<Key>, FileError> {
+    let bytes = file::read(path, 64 << 10)?;
+    if fs::metadata(path).is_ok_and(|found| found.permissions().mode() & 0o007 != 0) {
+        return Err(FileError::invalid(path, "every user has access to it; run chmod o= on it"));
+    }
+    parse(&String::from_utf8_lossy(&bytes)).map_err(|problem| FileError::invalid(path, problem))
+}
+
+/// No message quotes the file, which would put a secret in a log.
+fn parse(text: &str) -> Result<Vec<Key>, String> {
+    let lines = text.trim_start_matches('\u{feff}').lines();
+    let words =
+        lines.map(|line| Vec::from_iter(line.split('#').next().unwrap_or(line).split_whitespace()));
+    let mut lines = (1..).zip(words).filter(|(_, words)| !words.is_empty());
+    match lines.next().as_ref().map(|(_, words)| &words[..]) {
+        Some([HEADING, VERSION]) => {}
+        Some([HEADING, _]) => {
+            return Err(format!(
+                "this quicstamp reads only version {VERSION} of key files; upgrade it"
+            ));
+        }
+        _ => {
+            return Err(format!(
+                "it does not begin with \"{HEADING} {VERSION}\"; `quicstamp rotate-key` makes a new key file"
+            ));
+        }
+    }
+    let mut keys: Vec<Key> = Vec::new();
+    for (number, words) in lines {
+        let key = || {
+            let [id, secret] = words[..] else { return None };
+            Some(Key { id: id.parse().ok()?, secret: hex::FromHex::from_hex(secret).ok()? })
+        };
+        let key =
+            key().ok_or(format!("line {number} is not an id up to 65535 and 64 hex digits"))?;
+        if keys.iter().any(|other| other.id == key.id) {
+            return Err(format!("line {number} repeats the id {}", key.id));
+        }
+        keys.push(key);
+    }
+    if keys.is_empty() {
+        return Err("it holds no key; remove it, and run `quicstamp rotate-key`".into());
+    }
+    Ok(keys)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STATISTICS: [Statistic; 1] = [Statistic::MaxInFlight(7)];
+
+    #[test]
+    fn rotation_keeps_old_tags_valid_on_every_server() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("keys");
+        assert_eq!(Keys::rotate(&path).unwrap(), 1);
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        let [one, other] = [(); 2].map(|()| Keys::open(&path).unwrap());
+        let old = one.seal(&STATISTICS).unwrap();
+        assert_eq!((old.tag().len(), &old.tag()[..3]), (35, &[1, 0, 1][..]));
+        assert!(other.verify(&old) && !Keys::default().verify(&old));
+
+        for id in 2..=17 {
+            assert_eq!(Keys::rotate(&path).unwrap(), id);
+            one.reload().unwrap();
+            assert_eq!(one.verify(&old), id <= 16);
+        }
+        assert!(!other.verify(&one.seal(&STATISTICS).unwrap()));
+        assert!(!other.verify(&Sealed::new(&[Statistic::MaxInFlight(8)], |_| old.tag().into())));
+    }
+
+    #[test]
+    fn a_key_file_as_people_write_it() {
+        let secret = "aB".repeat(32);
+        let text =
+            format!("\u{feff}# ours\r\nquicstamp-keys 1\r\n\r\n 7\t{secret} # new\r\n3 {secret}");
+        assert_eq!(Vec::from_iter(parse(&text).unwrap().iter().map(|key| key.id)), [7, 3]);
+        for (text, problem) in [
+            (secret.clone(), "does not begin"),
+            ("quicstamp-keys 2".into(), "upgrade"),
+            ("quicstamp-keys 1".into(), "no key"),
+            (format!("quicstamp-keys 1\n1 {secret}0"), "line 2"),
+            (format!("quicstamp-keys 1\n1 {secret}\n1 {secret}"), "line 3 repeats"),
+        ] {
+            let error = parse(&text).err().unwrap();
+            assert!(error.contains(problem) && !error.contains(&secret), "{error}");
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The part of the congestion controller that knows no stack.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quicstamp_estimate::{CarefulResume, Handover, Progress};
+
+use crate::hook::Hook;
+use crate::reach;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Resumer {
+    pub(crate) logic: CarefulResume,
+    /// Found with the first packet that goes through it.
+    hook: Option<Arc<Hook>>,
+    /// Since the last ACK.
+    progress: Progress,
+}
+
+impl Resumer {
+    pub(crate) fn new(now: Instant, initial_window: u64) -> Self {
+        Self { logic: CarefulResume::new(initial_window), hook: None, progress: Progress::new(now) }
+    }
+
+    pub(crate) fn on_sent(&mut self, now: Instant, bytes: u64) -> Option<Handover> {
+        if let Some(hook) = reach::sender(self.hook.is_none()) {
+            hook.state().on_new_path(now);
+            self.hook = Some(hook);
+        }
+        self.progress.sent += bytes;
+        self.logic.on_sent(now, bytes).inspect(|_| self.publish())
+    }
+
+    pub(crate) fn on_ack(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        bytes: u64,
+        smoothed_rtt: Duration,
+    ) {
+        self.logic.on_ack(sent, bytes);
+        let progress = &mut self.progress;
+        progress.acked += bytes;
+        // The packets of an ACK come in ascending order.
+        (progress.rtt, progress.smoothed_rtt) = (now.saturating_duration_since(sent), smoothed_rtt);
+        progress.min_rtt = progress.min_rtt.min(progress.rtt);
+    }
+
+    /// `describe` fills in the state of the stack and of the wrapped controller.
+    pub(crate) fn on_end_acks(
+        &mut self,
+        now: Instant,
+        describe: impl FnOnce(&mut Progress),
+    ) -> Option<Handover> {
+        if self.progress.acked == 0 {
+            return None;
+        }
+        let mut progress = std::mem::replace(&mut self.progress, Progress::new(now));
+        (progress.now, self.progress.min_rtt) = (now, progress.min_rtt);
+        describe(&mut progress);
+
+        let Some(hook) = &self.hook else {
+            return self.logic.on_progress(&progress, || None);
+        };
+        hook.update(|state| {
+            let sharing = state.sharing.as_mut()?;
+            // As in RFC 9002, an ACK Delay counts only where it leaves a possible RTT.
+            let adjusted = progress.rtt.checked_sub(state.extension.ack_delay());
+            progress.rtt = adjusted.filter(|&rtt| rtt >= progress.min_rtt).unwrap_or(progress.rtt);
+            sharing.on_progress(progress, &mut state.extension);
+            let handover = self.logic.on_progress(&progress, || sharing.claim());
+            sharing.follow(&self.logic);
+            handover
+        })
+    }
+
+    pub(crate) fn on_congestion(&mut self, persistent: bool, lost: u64) -> Option<Handover> {
+        self.progress.lost += lost;
+        // Even a retreat that ends at once must void the saved values.
+        self.logic.on_congestion(false);
+        self.publish();
+        self.logic.on_congestion(persistent).inspect(|_| self.publish())
+    }
+
+    fn publish(&self) {
+        if let Some(hook) = &self.hook
+            && let Some(sharing) = &mut hook.state().sharing
+        {
+            sharing.follow(&self.logic);
+        }
+    }
+}
