@@ -1,5 +1,6 @@
 use std::ffi::OsStr;
 use std::fs::{self, Permissions};
+use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Deref;
 use std::os::unix::fs::PermissionsExt;
@@ -16,6 +17,7 @@ use rustix::mount::{
 };
 use rustix::process::{Pid, Signal, Uid, kill_process};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{Host, Process, Testbed, built, eventually};
@@ -108,6 +110,24 @@ impl Rig {
         self.daemon = Some(Self::launch(&self.server, command.args(args), &self.socket()));
     }
 
+    /// Starts `quicstamp serve` on all the server's addresses, and returns its fingerprint too.
+    pub fn serve(&self, args: &[&str]) -> (Process, String) {
+        let mut command = self.quicstamp(&["serve", "--listen", "[::]:4433", "--json"]);
+        let mut serve =
+            self.server.namespace.spawn(command.args(args).stdout(Stdio::piped())).unwrap();
+        let line = BufReader::new(serve.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let announced: Value = line.parse().unwrap();
+        assert_eq!(announced["listen"], "[::]:4433");
+        (serve, announced["certificate_sha256"].as_str().unwrap().into())
+    }
+
+    /// Runs `quicstamp probe --json` on the client, which has no daemon.
+    pub fn probe(&self, args: &[&str]) -> Result<Value, String> {
+        let mut command = self.quicstamp(&["probe", "--json"]);
+        command.args(args).env("QUICSTAMP_SOCKET", self.path("client.sock"));
+        Self::run(&self.client, &mut command).map(|output| output.parse().unwrap())
+    }
+
     /// Starts a daemon, and waits until it answers at `socket`.
     pub fn launch(host: &Host, command: &mut Command, socket: &Path) -> Process {
         let mut daemon = host.namespace.spawn(command).unwrap();
@@ -163,7 +183,7 @@ impl Rig {
     /// The id of the XDP program on one of the server's devices, as the kernel tells it.
     pub fn attached_program(&self, device: &str) -> Option<u64> {
         let links = Self::sh(&self.server, &format!("ip -json link show dev {device}"));
-        serde_json::from_str::<serde_json::Value>(&links).unwrap()[0]["xdp"]["prog"]["id"].as_u64()
+        serde_json::from_str::<Value>(&links).unwrap()[0]["xdp"]["prog"]["id"].as_u64()
     }
 
     /// A socket on `host` whose buffer outlasts any stall of a busy test machine.

@@ -34,6 +34,8 @@ pub struct Witness {
     pub listener: Listener,
     /// Nanoseconds by which the stamps lie.
     pub lie: AtomicU64,
+    /// Answers with the time of the read, as a stack does that has no stamps.
+    pub late: AtomicBool,
     /// Withholds all stamps.
     pub mute: AtomicBool,
     seen: Mutex<HashMap<[u8; 8], Seen>>,
@@ -41,7 +43,13 @@ pub struct Witness {
 
 impl Witness {
     pub(super) fn new(listener: Listener) -> Self {
-        Self { listener, lie: 0.into(), mute: false.into(), seen: Mutex::default() }
+        Self {
+            listener,
+            lie: 0.into(),
+            late: false.into(),
+            mute: false.into(),
+            seen: Mutex::default(),
+        }
     }
 }
 
@@ -52,6 +60,9 @@ impl StampSource for Witness {
         let (head, len) = (*payload.first_chunk()?, payload.len());
         let first = Seen { stamp, read: Monotonic::now(), merged, peer, len, head, copies: 0 };
         self.seen.lock().unwrap().entry(*payload.last_chunk()?).or_insert(first).copies += 1;
+        if self.late.load(Relaxed) {
+            return Some(Stamp::new(first.read, Source::Application));
+        }
         let told =
             |time: Monotonic| Monotonic::from_nanos(time.as_nanos() + self.lie.load(Relaxed));
         stamp

@@ -6,15 +6,12 @@ use std::process::{Command, Stdio};
 
 use quicstamp_quic::Timestamps;
 use quicstamp_tests::quic::Setup;
-use quicstamp_tests::{Rig, hex, tool, until};
+use quicstamp_tests::{Rig, built, hex, tool, until};
 
 #[test]
 fn aioquic_uploads_to_serve() {
     let rig = Rig::with_daemon();
-    let mut serve = rig.quicstamp(&["serve", "--listen", "[::]:4433", "--json"]);
-    let mut serve = rig.server.namespace.spawn(serve.stdout(Stdio::piped())).unwrap();
-    let line = BufReader::new(serve.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-    assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["listen"], "[::]:4433");
+    let _serve = rig.serve(&[]);
 
     let mut client = Command::new(tool("PYTHON"));
     client.args([
@@ -61,4 +58,23 @@ async fn ngtcp2_posts_a_file_and_gets_a_response() {
     assert!(fs::read(rig.path("response")).unwrap() == body);
     assert_eq!(connection.timestamp_stats().unwrap().timestamps_sent, 0);
     assert!(server.witness.listener.lookups().xdp > 600);
+}
+
+#[test]
+fn ngtcp2_gets_a_page_from_the_h3_example() {
+    let rig = Rig::with_daemon();
+    let mut server = Command::new(built("examples/http3"));
+    server.arg("[::]:4433").env("QUICSTAMP_SOCKET", rig.socket()).stdout(Stdio::piped());
+    let mut server = rig.server.namespace.spawn(&mut server).unwrap();
+    BufReader::new(server.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+
+    let mut client = Command::new("gtlsclient");
+    client.args(["--quiet", "--exit-on-all-streams-close", "--download"]).arg(rig.path(""));
+    Rig::run(
+        &rig.client,
+        client.args([&rig.server.v4.to_string(), "4433", "https://localhost/page"]),
+    )
+    .unwrap();
+    let page = fs::read_to_string(rig.path("page")).unwrap();
+    assert!(page.starts_with("XDP has stamped ") && !page.contains(" 0 "), "{page}");
 }

@@ -7,8 +7,8 @@ use std::fmt;
 use std::io::{self, IsTerminal, Read};
 
 use anyhow::{Context, Result, bail, ensure};
-use quicstamp_proto::Exponent;
 use quicstamp_proto::frame::{Ack, EcnCounts, Frame, Timestamp};
+use quicstamp_proto::{AckFormat, Exponent};
 use serde::Serialize;
 
 use self::path_data::PathFields;
@@ -42,7 +42,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         [dash] if dash == "-" => read_input()?,
         words => words.join(" "),
     };
-    let report = Report::new(&hex::parse(&text)?, args)?;
+    let report = Report::new(&hex::parse(&text)?, args.format.ack_format, args.exponent)?;
     Ok(output::print(global.json, &report, &report)?)
 }
 
@@ -56,7 +56,7 @@ fn read_input() -> Result<String> {
 }
 
 #[derive(Serialize)]
-struct Report {
+pub(crate) struct Report {
     frames: Vec<Explained>,
 }
 
@@ -100,10 +100,14 @@ struct Arrival {
 }
 
 impl Report {
-    fn new(payload: &[u8], args: &Args) -> Result<Self> {
+    pub(crate) fn new(
+        payload: &[u8],
+        format: AckFormat,
+        exponent: Option<Exponent>,
+    ) -> Result<Self> {
         let (mut frames, mut offset) = (Vec::new(), 0);
         while offset < payload.len() {
-            let frame = Explained::new(&payload[offset..], args)
+            let frame = Explained::new(&payload[offset..], format, exponent)
                 .with_context(|| format!("frame {} at byte {offset}", frames.len() + 1))?;
             offset += frame.length;
             frames.push(frame);
@@ -113,8 +117,8 @@ impl Report {
 }
 
 impl Explained {
-    fn new(payload: &[u8], args: &Args) -> Result<Self> {
-        let frame = Frame::parse_agreed(payload, Some(args.format.ack_format))?;
+    fn new(payload: &[u8], format: AckFormat, exponent: Option<Exponent>) -> Result<Self> {
+        let frame = Frame::parse_agreed(payload, Some(format))?;
         let Some(Frame { ty, name, bytes, ack, .. }) = frame else {
             bail!(
                 "type {:#x} is unknown; give the decrypted payload without the packet's header, \
@@ -122,10 +126,12 @@ impl Explained {
                 Frame::type_of(payload)?
             );
         };
-        let exponent = args.exponent.unwrap_or_default();
         let section = ack.as_ref().and_then(|ack| ack.timestamps);
-        let timestamps =
-            section.map(|section| section.decode(exponent)).transpose()?.into_iter().flatten();
+        let timestamps = section
+            .map(|section| section.decode(exponent.unwrap_or_default()))
+            .transpose()?
+            .into_iter()
+            .flatten();
         let arrival = |Timestamp { packet_number, time, .. }| Arrival {
             packet_number,
             time_us: time.as_micros() as u64,
@@ -134,7 +140,7 @@ impl Explained {
             ty,
             name,
             length: bytes.len(),
-            ack: ack.map(|ack| AckFields::new(&ack, args.exponent)).transpose()?,
+            ack: ack.map(|ack| AckFields::new(&ack, exponent)).transpose()?,
             path_data: PathFields::new(bytes)?,
             timestamps: timestamps.map(arrival).collect(),
         })

@@ -14,6 +14,7 @@ use quicstamp_daemon::status::Status;
 
 use self::report::{Report, Row};
 use self::server::{Server, Source};
+use crate::export::Exports;
 use crate::testbed::{Process, Testbed};
 use crate::{Global, output};
 
@@ -31,33 +32,44 @@ pub(crate) struct Args {
     /// In place of GRO merging, keep the server's application busy 1 ms in every 2
     #[arg(long)]
     busy: bool,
+    #[command(flatten)]
+    exports: Exports,
 }
 
 pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
+    let files = args.exports.open()?;
     let testbed = Testbed::new()?;
     testbed.merge_at_server((!args.busy).then_some(GRO_QUIET))?;
     log::info!("made two network namespaces, joined by a veth pair");
     let _daemon = start_daemon(&testbed)?;
 
-    let mut rows = Vec::new();
-    for source in [Source::Xdp, Source::Socket, Source::User] {
+    let (mut rows, mut recordings) = (Vec::new(), Vec::new());
+    for (source, label) in
+        [(Source::Xdp, "xdp"), (Source::Socket, "socket"), (Source::User, "user")]
+    {
         log::info!("sending to an unprivileged server that reports {}", source.description());
         let server = Server::start(&testbed, source, args.busy)?;
         let (address, certificate) =
             ((testbed.server.v4, server::PORT).into(), server.certificate.clone());
-        let trace = testbed
-            .client
-            .namespace
-            .enter(|| crate::block_on(sender::send(address, certificate)))?;
+        let trace = testbed.client.namespace.enter(|| {
+            crate::block_on(sender::send(address, certificate, label, args.exports.needs_packets()))
+        })?;
         let counts = server.finish()?;
         ensure!(
             args.busy || counts.merged > 0,
             "GRO merged nothing, so the run shows nothing; try a less busy machine"
         );
         rows.push(Row::new(source, &trace, counts)?);
+        recordings.push(trace.recording);
     }
     let report = Report::new(args.busy, rows);
-    Ok(output::print(global.json, &report, &report)?)
+    output::print(global.json, &report, &report)?;
+    files.write(
+        "Three sources of receive timestamps",
+        &report.to_string(),
+        &recordings,
+        Some(report.plot()),
+    )
 }
 
 fn start_daemon(testbed: &Testbed) -> Result<Process> {

@@ -25,15 +25,7 @@ impl Identity {
     }
 
     pub(crate) fn read(chain_file: &Path, key_file: &Path) -> Result<Self> {
-        let chain: Vec<_> =
-            CertificateDer::pem_file_iter(chain_file).and_then(Iterator::collect).with_context(
-                || format!("cannot read PEM certificates from {}", chain_file.display()),
-            )?;
-        ensure!(
-            !chain.is_empty(),
-            "{} holds no certificate; give the chain in PEM",
-            chain_file.display()
-        );
+        let chain = read_certificates(chain_file)?;
         let key = PrivateKeyDer::from_pem_file(key_file).with_context(|| {
             format!("cannot read a PEM private key from {}", key_file.display())
         })?;
@@ -46,7 +38,7 @@ impl Identity {
 
     /// The certificate's SHA-256 digest in hex.
     pub(crate) fn digest(&self) -> String {
-        hex::encode(ring::digest::digest(&ring::digest::SHA256, self.certificate()))
+        hex::encode(digest(self.certificate()))
     }
 
     pub(crate) fn into_tls(self) -> Result<rustls::ServerConfig> {
@@ -62,16 +54,16 @@ impl Identity {
     }
 }
 
-/// A client that trusts `certificate` alone.
-pub(crate) fn client_tls(certificate: CertificateDer<'static>) -> Result<rustls::ClientConfig> {
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add(certificate)?;
-    let mut tls = rustls::ClientConfig::builder_with_provider(provider())
-        .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    tls.alpn_protocols = vec![ALPN.into()];
-    Ok(tls)
+pub(crate) fn read_certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let certificates: Vec<_> = CertificateDer::pem_file_iter(file)
+        .and_then(Iterator::collect)
+        .with_context(|| format!("cannot read PEM certificates from {}", file.display()))?;
+    ensure!(!certificates.is_empty(), "{} holds no certificate in PEM", file.display());
+    Ok(certificates)
+}
+
+pub(crate) fn digest(certificate: &CertificateDer<'_>) -> ring::digest::Digest {
+    ring::digest::digest(&ring::digest::SHA256, certificate)
 }
 
 #[expect(

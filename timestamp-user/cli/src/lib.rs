@@ -1,17 +1,21 @@
 //! The inside of the `quicstamp` command. Its command line is the interface, and this is none.
 
+mod client;
 mod daemon;
 mod decode;
 mod demo;
 mod doctor;
+mod export;
 mod identity;
 mod manual;
 mod output;
+mod probe;
 mod serve;
 mod service;
 mod status;
 #[doc(hidden)]
 pub mod testbed;
+mod trust;
 
 use std::io;
 use std::path::PathBuf;
@@ -77,6 +81,8 @@ enum Command {
     Demo(demo::Args),
     /// Run a QUIC server that reports receive timestamps, for `probe` and other clients
     Serve(serve::Args),
+    /// Measure the path to a `quicstamp serve`: delay, jitter, capacity and available bandwidth
+    Probe(probe::Args),
     /// Add a new signing key to a key file for congestion data, or make the file
     RotateKey {
         /// The key file
@@ -132,6 +138,7 @@ fn run(command: Command, global: &Global) -> Result<()> {
         Command::Man => manual::man(),
         Command::Demo(args) => demo::run(&args, global),
         Command::Serve(args) => serve::run(&args, global),
+        Command::Probe(args) => probe::run(&args, global),
         Command::RotateKey { file } => serve::rotate_key(&file, global),
         Command::Decode(args) => decode::run(&args, global),
         Command::DemoServer(args) => demo::server::run(&args, global),

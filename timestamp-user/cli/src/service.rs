@@ -26,6 +26,14 @@ pub(crate) struct Stamped {
     pub(crate) none: u64,
 }
 
+/// The client's side of `S`.
+pub(crate) async fn stamped(connection: &Connection) -> Result<Stamped> {
+    let (mut send, mut receive) = connection.open_bi().await?;
+    send.write_all(b"S").await?;
+    send.finish()?;
+    Ok(serde_json::from_slice(&receive.read_to_end(4096).await?)?)
+}
+
 /// Serves until the connection ends, and tells why it did.
 pub(crate) async fn serve(connection: &Connection) -> ConnectionError {
     loop {

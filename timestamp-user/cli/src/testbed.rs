@@ -19,13 +19,19 @@ use rtnetlink::{Handle, LinkUnspec, LinkVeth};
 
 pub use self::namespace::{Namespace, Process};
 pub use self::relay::Relay;
-use crate::identity::{self, Identity};
+use crate::identity::Identity;
+use crate::trust;
 
 /// A server with a new certificate for `localhost`, and a client that trusts it.
 pub fn tls() -> Result<(rustls::ServerConfig, rustls::ClientConfig)> {
     let identity = Identity::self_signed()?;
-    let client = identity::client_tls(identity.certificate().clone())?;
+    let client = trust::authorities(vec![identity.certificate().clone()])?;
     Ok((identity.into_tls()?, client))
+}
+
+/// A client that trusts the certificate whose digest `quicstamp serve` has printed.
+pub fn tls_for(fingerprint: &str) -> Result<rustls::ClientConfig> {
+    trust::pinned(Some(trust::fingerprint(fingerprint)?))
 }
 
 /// One end of the link.

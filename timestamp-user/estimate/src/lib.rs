@@ -6,11 +6,17 @@
 
 #![forbid(unsafe_code)]
 
+mod available;
+mod capacity;
 mod delay;
 mod meter;
 mod resume;
+mod summary;
 
+pub use available::{AvailableBandwidth, chirp};
+pub use capacity::Capacity;
 pub use delay::{Delay, DelayEstimator};
 pub use meter::{PathMeter, Progress};
 pub use quicstamp_proto::Rate;
 pub use resume::{CarefulResume, Handover, Phase, Saved};
+pub use summary::{Percentiles, Summary, Unknown};

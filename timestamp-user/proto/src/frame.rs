@@ -6,6 +6,7 @@
 use crate::ack::AckType;
 pub use crate::ack::{Ack, EcnCounts};
 use crate::codepoint::frame;
+use crate::path_data::Kind;
 pub use crate::timestamps::{Timestamp, Timestamps};
 use crate::varint::Reader;
 use crate::{AckFormat, Error};
@@ -66,6 +67,11 @@ impl<'a> Frame<'a> {
     /// Whether the frame obliges its receiver to send an ACK.
     pub fn elicits_ack(&self) -> bool {
         self.ack.is_none() && !matches!(self.ty, 0x00 | 0x1c | 0x1d)
+    }
+
+    /// Whether the frame is one of the extensions': an ACK with time in it, or path data.
+    pub fn is_extension(&self) -> bool {
+        self.ack.as_ref().map_or(Kind::find(self.ty).is_some(), |ack| ack.ty.addition.is_some())
     }
 
     /// Whether a packet with this frame may be on a path that is only being tried.

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use bytes::{BufMut, BytesMut};
 use quicstamp_client::Stamp;
 use quicstamp_proto::path_data::Wanted;
-use quicstamp_proto::{Error, Extension, Level, Packet, Sample, Side};
+use quicstamp_proto::{AckFormat, Error, Extension, Level, Packet, Sample, Side};
 
 use crate::binding::Shared;
 use crate::feed::Outlet;
 use crate::resume::sharing::Sharing;
-use crate::{Feed, Sources, reach};
+use crate::{Feed, Sources, Traced, reach};
 
 /// How long before its connection a packet may have arrived: 0-RTT waits for `accept`.
 const BASIS_LEAD: Duration = Duration::from_secs(10);
@@ -42,6 +42,7 @@ pub(crate) struct State {
     pub(crate) sharing: Option<Box<Sharing>>,
     /// Each with the one path that it wants.
     feeds: Vec<(Option<u32>, Outlet<Sample>)>,
+    traces: Vec<Outlet<Traced>>,
 }
 
 impl Hook {
@@ -68,6 +69,7 @@ impl Hook {
             sources: Sources::default(),
             sharing,
             feeds: Vec::new(),
+            traces: Vec::new(),
         };
         Arc::new(Self {
             state: Mutex::new(state),
@@ -103,13 +105,28 @@ impl Hook {
     }
 
     pub(crate) fn on_send(&self, packet: Packet, payload: &mut [u8], size: usize) {
-        self.update(|state| state.extension.on_send(packet, payload, size, Instant::now));
+        self.update(|state| {
+            state.extension.on_send(packet, payload, size, Instant::now);
+            state.record(|format| Traced {
+                sent: true,
+                ..Traced::received(packet, payload, size, format, Instant::now())
+            });
+        });
     }
 
-    pub(crate) fn on_receive(&self, packet: Packet, payload: &mut BytesMut, stamp: Option<Stamp>) {
+    pub(crate) fn on_receive(
+        &self,
+        packet: Packet,
+        payload: &mut BytesMut,
+        size: usize,
+        stamp: Option<Stamp>,
+    ) {
         self.update(|state| {
             state.sources.count(stamp.map(|stamp| stamp.source));
             let time = stamp.map(|stamp| stamp.time.into());
+            state.record(|format| {
+                Traced::received(packet, payload, size, format, time.unwrap_or_else(Instant::now))
+            });
             let Err(error) = state.extension.on_receive(packet, payload, time, Instant::now) else {
                 return state.publish();
             };
@@ -125,7 +142,7 @@ impl Hook {
     /// The stack has dropped the connection.
     pub(crate) fn end(&self) {
         let mut state = self.state();
-        state.feeds.clear();
+        (state.feeds, state.traces) = Default::default();
         state.sharing.iter_mut().for_each(|sharing| sharing.end());
     }
 }
@@ -137,6 +154,16 @@ impl State {
         self.feeds.push((path, outlet));
         self.extension.collect(true);
         feed
+    }
+
+    pub(crate) fn trace(&mut self, capacity: usize) -> Feed<Traced> {
+        let (feed, outlet) = Feed::new(capacity);
+        self.traces.push(outlet);
+        feed
+    }
+
+    fn record(&mut self, packet: impl Fn(Option<AckFormat>) -> Traced) {
+        self.traces.retain(|outlet| outlet.publish([packet(self.extension.ack_format())]));
     }
 
     pub(crate) fn on_new_path(&mut self, now: Instant) {

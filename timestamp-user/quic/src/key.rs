@@ -55,6 +55,7 @@ impl Key {
         header: &[u8],
         payload: &mut BytesMut,
     ) -> Option<()> {
+        let size = header.len() + payload.len();
         let stamp = self.hook.as_ref().and_then(|(hook, _)| hook.shared.handoff.get(payload));
         let opened = match path {
             0 => self.inner.decrypt_in_place(number, header, payload),
@@ -64,7 +65,7 @@ impl Key {
         payload.truncate(len);
         match &self.hook {
             Some((hook, level)) => {
-                hook.on_receive(Packet { level: *level, path, number }, payload, stamp);
+                hook.on_receive(Packet { level: *level, path, number }, payload, size, stamp);
             }
             // The only error here is PROTOCOL_VIOLATION, as it is for a packet without frames.
             None if Extension::check_handshake_packet(payload).is_err() => payload.clear(),

@@ -28,6 +28,7 @@ pub mod resume;
 mod socket;
 mod timestamps;
 mod tls;
+mod trace;
 
 pub use binding::Config;
 pub use error::Error;
@@ -37,3 +38,4 @@ pub use quicstamp_estimate as estimate;
 pub use quicstamp_proto::path_data;
 pub use quicstamp_proto::{AckFormat, ConfigError, Exponent, Rate, Reserve, Sample, Stats};
 pub use timestamps::{Sources, Timestamps};
+pub use trace::Traced;

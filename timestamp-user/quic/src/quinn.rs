@@ -25,6 +25,7 @@
 #[path = "stack/mod.rs"]
 mod common;
 mod controller;
+mod self_paced;
 mod socket;
 
 use std::sync::Arc;
@@ -36,6 +37,7 @@ use quinn::crypto::{CryptoError, PacketKey};
 use quinn_proto as proto;
 
 pub use self::common::Binding;
+pub use self::self_paced::SelfPaced;
 use crate::key::Key;
 
 type BoxedSocket = Arc<dyn stack::AsyncUdpSocket>;

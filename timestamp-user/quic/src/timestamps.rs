@@ -6,7 +6,7 @@ use quicstamp_client::Source;
 use quicstamp_proto::{AckFormat, Stats};
 
 use crate::hook::Hook;
-use crate::{Feed, reach};
+use crate::{Feed, Traced, reach};
 
 /// What a binding needs from its stack's connection.
 pub(crate) trait Connection {
@@ -32,6 +32,12 @@ pub trait Timestamps: Connection {
     /// Like [`feed`](Self::feed), for one path of a multipath connection.
     fn path_feed(&self, path: u32, capacity: usize) -> Option<Feed> {
         Some(self.hook()?.state().feed(Some(path), capacity))
+    }
+
+    /// Starts a feed of every packet from now on, in both directions. It costs a second walk through
+    /// each packet, so it is for looking into a connection.
+    fn trace(&self, capacity: usize) -> Option<Feed<Traced>> {
+        Some(self.hook()?.state().trace(capacity))
     }
 
     /// The format that the handshake has agreed on. With `None`, this end's ACKs are plain.

@@ -5,12 +5,20 @@
 mod bulk;
 mod gaps;
 mod lookup;
+mod probe;
+mod realtime;
 mod resume;
 
 use std::process::ExitCode;
 
-const GROUPS: &[(&str, fn())] =
-    &[("gaps", gaps::run), ("bulk", bulk::run), ("lookup", lookup::run), ("resume", resume::run)];
+const GROUPS: &[(&str, fn())] = &[
+    ("gaps", gaps::run),
+    ("bulk", bulk::run),
+    ("lookup", lookup::run),
+    ("resume", resume::run),
+    ("probe", probe::run),
+    ("realtime", realtime::run),
+];
 
 /// One line of the result.
 struct Row<'a> {

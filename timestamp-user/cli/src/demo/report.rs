@@ -1,12 +1,15 @@
 //! Compares the gaps that the client decoded with those at which it really sent.
 
 use std::fmt;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use quicstamp_quic::Sample;
 use serde::Serialize;
 
 use super::sender::{GAP, Trace};
 use super::server::{Counts, Source};
+use crate::export::Plot;
 use crate::output::table;
 
 #[derive(Serialize)]
@@ -24,6 +27,8 @@ pub(super) struct Row {
     /// The share of the packets whose timestamp the client decoded.
     stamped_share: f64,
     gap_error_us: Percentiles,
+    #[serde(skip)]
+    errors: Vec<f64>,
 }
 
 #[derive(Serialize)]
@@ -35,16 +40,16 @@ struct Percentiles {
 
 impl Row {
     pub(super) fn new(source: Source, trace: &Trace, counts: Counts) -> Result<Self> {
-        let neighbours = trace
-            .samples
-            .array_windows()
-            .filter(|[a, b]| a.0.packet_number + 1 == b.0.packet_number);
-        let mut errors: Vec<_> = neighbours
-            .map(|[(first, first_sent), (second, second_sent)]| {
-                let reported = second.received.as_secs_f64() - first.received.as_secs_f64();
-                (reported - (*second_sent - *first_sent).as_secs_f64()).abs() * 1e6
-            })
-            .collect();
+        let pairs = trace.recording.samples.array_windows().zip(trace.departures.array_windows());
+        let error = |([first, second], [first_sent, second_sent]): (
+            &[Sample; 2],
+            &[Option<Instant>; 2],
+        )| {
+            let reported = second.received.as_secs_f64() - first.received.as_secs_f64();
+            let error = (reported - ((*second_sent)? - (*first_sent)?).as_secs_f64()).abs() * 1e6;
+            (first.packet_number + 1 == second.packet_number).then_some(error)
+        };
+        let mut errors: Vec<_> = pairs.filter_map(error).collect();
         ensure!(!errors.is_empty(), "no timestamps came back for {}", source.description());
         errors.sort_by(f64::total_cmp);
         let percentile = |percent: usize| errors[(errors.len() - 1) * percent / 100];
@@ -52,12 +57,13 @@ impl Row {
             source,
             packets: trace.packets_sent,
             merged_share: counts.merged as f64 / counts.datagrams as f64,
-            stamped_share: trace.samples.len() as f64 / trace.packets_sent as f64,
+            stamped_share: trace.recording.samples.len() as f64 / trace.packets_sent as f64,
             gap_error_us: Percentiles {
                 p50: percentile(50),
                 p99: percentile(99),
                 max: percentile(100),
             },
+            errors,
         })
     }
 }
@@ -65,6 +71,15 @@ impl Row {
 impl Report {
     pub(super) fn new(busy: bool, sources: Vec<Row>) -> Self {
         Self { scenario: if busy { "busy" } else { "gro" }, sources }
+    }
+
+    pub(super) fn plot(&self) -> Plot {
+        let series = self.sources.iter().map(|row| (row.source.description(), row.errors.clone()));
+        Plot::distribution(
+            "Error in the gap between two packets, as the peer decodes it",
+            "gap error (µs)",
+            series,
+        )
     }
 }
 

@@ -12,14 +12,12 @@ use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, TimestampingFlag, recvmsg, setsockopt, sockopt,
 };
 use quicstamp_client::Datagram;
-use quicstamp_quic::quinn::Binding;
-use quicstamp_quic::{Config, Sample, Timestamps};
-use quinn::congestion::CubicConfig;
-use quinn::{ClientConfig, Connection, EndpointConfig, TransportConfig};
+use quicstamp_quic::{Config, Timestamps};
 use rustls::pki_types::CertificateDer;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use crate::{identity, serve};
+use crate::export::{Recorder, Recording};
+use crate::{client, identity, serve, trust};
 
 pub(super) const GAP: Duration = Duration::from_micros(20);
 const PACKETS: usize = 50_000;
@@ -28,29 +26,36 @@ const PACKETS: usize = 50_000;
 const TIME_LIMIT: Duration = Duration::from_secs(4);
 
 /// With its header and tag, a packet has about 1,200 bytes.
-static PAYLOAD: [u8; 1150] = [0; _];
+static PAYLOAD: [u8; 1130] = [0; _];
 
 /// What the client knows afterwards.
 pub(super) struct Trace {
     pub(super) packets_sent: u64,
-    /// Each sample with the time at which the driver sent its packet, by packet number.
-    pub(super) samples: Vec<(Sample, Instant)>,
+    pub(super) recording: Recording,
+    /// For each sample, the time at which the driver sent its packet.
+    pub(super) departures: Vec<Option<Instant>>,
 }
 
+/// With `traced`, the recording has each packet as well as the samples.
 pub(super) async fn send(
     server: SocketAddr,
     certificate: CertificateDer<'static>,
+    label: &'static str,
+    traced: bool,
 ) -> Result<Trace> {
     let socket = serve::bind((Ipv4Addr::UNSPECIFIED, 0).into())?;
-    let connection =
-        timeout(Duration::from_secs(5), connect(socket.try_clone()?, server, certificate))
-            .await
-            .context("the server did not answer")??;
+    let tls = trust::authorities(vec![certificate])?;
+    // The client only decodes stamps.
+    let mut config = Config::default();
+    config.source(Arc::new(|_: &Datagram<'_>| None));
+    let (_, connecting) =
+        client::connect(&mut config, tls, socket.try_clone()?, (server, identity::SERVER_NAME))?;
+    let connection = connecting.await.context("the server did not answer")?;
     // Let the last frames of the handshake pass.
     sleep(Duration::from_millis(50)).await;
 
     let mut departures = Departures::record(socket)?;
-    let mut feed = connection.feed(2 * PACKETS).context("the connection has no feed")?;
+    let recorder = Recorder::start(&connection, label, traced)?;
     let start = Instant::now();
     let mut due = start;
     for _ in (0..PACKETS).take_while(|_| start.elapsed() < TIME_LIMIT) {
@@ -66,34 +71,16 @@ pub(super) async fn send(
     sleep(Duration::from_millis(200)).await;
     departures.collect();
 
-    let mut samples: Vec<_> = std::iter::from_fn(|| feed.try_next())
-        .filter_map(|sample| Some((sample, departures.first_after(sample.sent)?)))
-        .collect();
-    samples.sort_by_key(|(sample, _)| sample.packet_number);
+    let recording = recorder.finish();
     Ok(Trace {
         packets_sent: connection.timestamp_stats().unwrap_or_default().packets_sent,
-        samples,
+        departures: recording
+            .samples
+            .iter()
+            .map(|sample| departures.first_after(sample.sent))
+            .collect(),
+        recording,
     })
-}
-
-async fn connect(
-    socket: UdpSocket,
-    server: SocketAddr,
-    certificate: CertificateDer<'static>,
-) -> Result<Connection> {
-    // The client only decodes stamps.
-    let binding = Binding::new(Config::default().source(Arc::new(|_: &Datagram<'_>| None)));
-    // The loop above is to be the only pacer, with one packet in each system call.
-    let mut congestion = CubicConfig::default();
-    congestion.initial_window(64 << 20);
-    let mut transport = TransportConfig::default();
-    transport.congestion_controller_factory(Arc::new(congestion));
-    transport.enable_segmentation_offload(false).mtu_discovery_config(None);
-
-    let mut config = ClientConfig::new(binding.client_crypto(identity::client_tls(certificate)?)?);
-    config.transport_config(Arc::new(transport));
-    let endpoint = binding.endpoint(EndpointConfig::default(), None, socket)?;
-    Ok(endpoint.connect_with(config, server, identity::SERVER_NAME)?.await?)
 }
 
 /// The true send times: those that the kernel takes as the driver gets each packet.

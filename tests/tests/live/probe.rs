@@ -1,0 +1,159 @@
+//! `probe` against `serve`, and the files that it writes.
+
+use std::fs;
+use std::time::Duration;
+
+use qlog::reader::{Event, QlogSeqReader};
+use quicstamp_tests::quic::Setup;
+use quicstamp_tests::{Rig, Testbed, block_on, until};
+use serde_json::Value;
+
+const V4: &str = "192.0.2.2:4433";
+
+fn brief(rig: &Rig, args: &[&str]) -> Result<Value, String> {
+    rig.probe(&[args, &["--duration", "1"]].concat())
+}
+
+#[test]
+fn it_finds_a_bottleneck_and_writes_its_files() {
+    let rig = Rig::with_daemon();
+    rig.merge_at_server(Some(Duration::from_micros(50))).unwrap();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 20, 100_000);
+    let (_serve, fingerprint) = rig.serve(&[]);
+    let [page, qlog, csv] =
+        ["page", "qlog", "csv"].map(|name| rig.path(name).display().to_string());
+    let args = [
+        V4,
+        "--fingerprint",
+        &fingerprint,
+        "--duration",
+        "4",
+        "--report",
+        &page,
+        "--qlog",
+        &qlog,
+        "--csv",
+        &csv,
+    ];
+    let report = rig.probe(&args).unwrap();
+    // How close they come is for the benchmark to say.
+    assert!(
+        (10_000_000..30_000_000).contains(&report["capacity_bps"].as_u64().unwrap()),
+        "{report}"
+    );
+    assert!(report["available_bps"].as_u64() <= report["capacity_bps"].as_u64(), "{report}");
+    assert_eq!((&report["source"], &report["loss_share"]), (&"xdp".into(), &0.0.into()));
+    assert!(report["stamped_share"].as_f64().unwrap() > 0.99 && report["rtt_us"]["p50"].is_f64());
+
+    let page = fs::read_to_string(page).unwrap();
+    assert!(page.matches("<svg").count() == 2 && !page.contains("src=") && !page.contains("href="));
+    let csv = fs::read_to_string(csv).unwrap();
+    assert_eq!(csv.lines().count() - 1, report["packets_sent"]);
+    assert!(csv.lines().all(|row| row.split(',').count() == 7));
+
+    let log = fs::read(qlog).unwrap();
+    let events = QlogSeqReader::new(Box::new(&log[..])).unwrap();
+    let (mut timestamps, mut samples) = (0, 0);
+    for event in events {
+        let Event::Json(event) = event else { panic!("{event:?}") };
+        match event.name.as_str() {
+            "quicstamp:frames_received" => {
+                timestamps += event.data["frames"][0]["timestamps"].as_array().unwrap().len()
+            }
+            name => samples += usize::from(name == "quicstamp:sample"),
+        }
+    }
+    assert_eq!(samples, csv.lines().skip(1).filter(|row| !row.ends_with(',')).count());
+    assert!(timestamps >= samples);
+}
+
+#[test]
+fn it_says_what_it_does_not_know_and_why() {
+    let rig = Rig::without_daemon();
+    let serve = rig.serve(&[]);
+    let report = rig
+        .probe(&["[2001:db8::2]:4433", "--insecure", "--max-rate", "20", "--duration", "3"])
+        .unwrap();
+    assert!(report["capacity_bps"].is_null() && report["available_bps"].is_null(), "{report}");
+    let warnings = report["warnings"].to_string();
+    assert!(warnings.contains("socket timestamps") && warnings.contains("faster than"), "{report}");
+
+    drop(serve);
+    let _serve = rig.serve(&["--ack-format", "one-way-delay"]);
+    assert!(
+        brief(&rig, &[V4, "--insecure"]).unwrap_err().contains("does not offer receive timestamps")
+    );
+    let mut text = rig.quicstamp(&[
+        "probe",
+        "localhost:4433",
+        "--insecure",
+        "--duration",
+        "1",
+        "--ack-format",
+        "one-way-delay",
+    ]);
+    let text = Rig::run(&rig.server, &mut text).unwrap();
+    assert!(
+        text.contains("capacity          unknown") && text.contains("forward queueing  p50"),
+        "{text}"
+    );
+}
+
+#[test]
+fn it_verifies_the_certificate() {
+    let rig = Rig::without_daemon();
+    let [cert, key, other] =
+        ["cert", "key", "other"].map(|name| rig.path(name).display().to_string());
+    let made = || rcgen::generate_simple_self_signed(["192.0.2.2".to_owned()]).unwrap();
+    let identity = made();
+    fs::write(&cert, identity.cert.pem()).unwrap();
+    fs::write(&key, identity.signing_key.serialize_pem()).unwrap();
+    fs::write(&other, made().cert.pem()).unwrap();
+    let (_serve, fingerprint) = rig.serve(&["--cert", &cert, "--key", &key]);
+
+    brief(&rig, &[V4, "--ca", &cert]).unwrap();
+    brief(&rig, &[V4, "--fingerprint", &fingerprint.to_uppercase()]).unwrap();
+    for (args, cause) in [
+        (&[][..], "--fingerprint"),
+        (&["--ca", &other], "invalid peer certificate"),
+        (&["--ca", &cert, "--server-name", "example.org"], "not valid for name"),
+        (&["--fingerprint", &"00".repeat(32)], "another fingerprint"),
+    ] {
+        let error = brief(&rig, &[&[V4], args].concat()).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn bad_input_gets_its_cause_and_costs_no_file() {
+    let rig = Rig::without_daemon();
+    let [old, new] = ["old", "new"].map(|name| rig.path(name).display().to_string());
+    fs::write(&old, "kept").unwrap();
+    for (args, cause) in [
+        (&[V4, "--csv", &old, "--qlog", &new][..], "did not answer"),
+        (&["192.0.2.2"], "give HOST:PORT"),
+        (&["2001:db8::2"], "give HOST:PORT"),
+        (&[V4, "--duration", "601"], "1..=600"),
+        (&[V4, "--max-rate", "0"], "1..=100000"),
+        (&[V4, "--report", "/nonexistent/page"], "cannot write /nonexistent/page"),
+    ] {
+        let error = rig.probe(&[args, &["--insecure"]].concat()).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+    assert!(fs::read(old).unwrap() == b"kept" && !fs::exists(new).unwrap());
+}
+
+#[test]
+fn a_server_without_the_extension_gets_a_clear_message() {
+    let rig = Rig::without_daemon();
+    block_on(async {
+        let server = Setup::server(&rig).stock().build(&rig.server);
+        let mut probe = rig.quicstamp(&["probe", V4, "--insecure"]);
+        let mut probe =
+            rig.client.namespace.spawn(probe.stderr(std::process::Stdio::piped())).unwrap();
+        let _connection = server.accept().await;
+        until("the probe has ended", || probe.0.try_wait().unwrap().is_some()).await;
+        let error = std::io::read_to_string(probe.0.stderr.take().unwrap()).unwrap();
+        assert!(error.contains("speaks QUIC, but does not offer receive timestamps"), "{error}");
+    });
+}

@@ -1,0 +1,37 @@
+//! A real-time sender: QUIC datagrams at the rate that Google Congestion Control finds.
+//!
+//! `cargo run --release -p quicstamp --example realtime -- ADDR FINGERPRINT [SECONDS]`, with the
+//! address and the fingerprint that `quicstamp serve` prints.
+
+mod sender;
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use quicstamp_quic::quinn::Binding;
+use quinn::{ClientConfig, EndpointConfig};
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let args: Vec<_> = std::env::args().skip(1).collect();
+    let [address, fingerprint, rest @ ..] = &args[..] else {
+        bail!(
+            "give the address and the fingerprint of a `quicstamp serve`, and optionally the seconds"
+        );
+    };
+    let address: SocketAddr = address.parse()?;
+    let duration = Duration::from_secs(rest.first().map_or(Ok(20), |seconds| seconds.parse())?);
+
+    let binding = Binding::default();
+    let mut config =
+        ClientConfig::new(binding.client_crypto(quicstamp::testbed::tls_for(fingerprint)?)?);
+    config.transport_config(sender::transport().into());
+    let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+    let endpoint = binding.endpoint(EndpointConfig::default(), None, socket)?;
+    let connection = endpoint.connect_with(config, address, "localhost")?.await?;
+    sender::send(&connection, duration, |rate, queueing| {
+        println!("{rate}, {queueing:.1?} in queues")
+    })
+    .await
+}

@@ -1,0 +1,188 @@
+//! `--report`, `--qlog` and `--csv`: what a run has recorded, in files.
+
+mod page;
+mod plot;
+mod qlog;
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use quicstamp_quic::estimate::DelayEstimator;
+use quicstamp_quic::{AckFormat, Feed, Sample, Timestamps, Traced};
+use quinn::Connection;
+
+pub(crate) use self::plot::Plot;
+
+/// More than any run sends.
+const MAX_PACKETS: usize = 1 << 21;
+
+/// One connection's packets and samples.
+pub(crate) struct Recording {
+    /// A word.
+    pub(crate) label: &'static str,
+    pub(crate) format: AckFormat,
+    start: Instant,
+    pub(crate) packets: Vec<Traced>,
+    /// In the order sent.
+    pub(crate) samples: Vec<Sample>,
+}
+
+impl Recording {
+    /// Each sample with its queueing delay.
+    fn delays(&self) -> impl Iterator<Item = (&Sample, Duration)> {
+        let mut estimator = DelayEstimator::default();
+        self.samples.iter().map(move |sample| (sample, estimator.update(sample).queueing))
+    }
+}
+
+pub(crate) struct Recorder {
+    recording: Recording,
+    feed: Feed,
+    trace: Option<Feed<Traced>>,
+}
+
+impl Recorder {
+    /// Without `traced`, only samples are kept.
+    pub(crate) fn start(
+        connection: &Connection,
+        label: &'static str,
+        traced: bool,
+    ) -> Result<Self> {
+        let (format, start) = (connection.ack_format().unwrap_or_default(), Instant::now());
+        Ok(Self {
+            recording: Recording { label, format, start, packets: Vec::new(), samples: Vec::new() },
+            feed: connection.feed(MAX_PACKETS).context("the connection has no feed")?,
+            trace: traced.then(|| connection.trace(MAX_PACKETS)).flatten(),
+        })
+    }
+
+    pub(crate) fn samples(&mut self) -> &[Sample] {
+        let samples = &mut self.recording.samples;
+        while let Some(sample) = self.feed.try_next() {
+            samples.insert(
+                samples.partition_point(|other| other.packet_number < sample.packet_number),
+                sample,
+            );
+        }
+        samples
+    }
+
+    pub(crate) fn finish(mut self) -> Recording {
+        self.samples();
+        self.recording.packets.extend(std::iter::from_fn(|| self.trace.as_mut()?.try_next()));
+        self.recording
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Exports {
+    /// Write a self-contained HTML page with plots
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Write the extension's frames and the samples as qlog, in JSON-SEQ
+    #[arg(long, value_name = "FILE")]
+    qlog: Option<PathBuf>,
+    /// Write one row for each packet that was sent
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
+}
+
+impl Exports {
+    pub(crate) fn needs_packets(&self) -> bool {
+        self.qlog.is_some() || self.csv.is_some()
+    }
+
+    /// Finds out before a run whether its files can be written.
+    pub(crate) fn open(&self) -> Result<Files<'_>> {
+        let open = |path| Option::as_deref(path).map(Output::open).transpose();
+        Ok(Files { report: open(&self.report)?, qlog: open(&self.qlog)?, csv: open(&self.csv)? })
+    }
+}
+
+pub(crate) struct Files<'a> {
+    report: Option<Output<'a>>,
+    qlog: Option<Output<'a>>,
+    csv: Option<Output<'a>>,
+}
+
+impl Files<'_> {
+    /// `headline` leads the page.
+    pub(crate) fn write(
+        self,
+        title: &str,
+        summary: &str,
+        recordings: &[Recording],
+        headline: Option<Plot>,
+    ) -> Result<()> {
+        let page = |mut out: BufWriter<File>| {
+            out.write_all(page::page(title, summary, recordings, headline)?.as_bytes())?;
+            Ok(out.flush()?)
+        };
+        // One file that fails does not cost the others.
+        let results = [
+            self.report.map(|output| output.write(page)),
+            self.qlog.map(|output| output.write(|out| qlog::write(out, title, recordings))),
+            self.csv.map(|output| output.write(|out| write_csv(out, recordings))),
+        ];
+        results.into_iter().flatten().collect()
+    }
+}
+
+/// A file that keeps its old content, or stays absent, until there is something to write.
+struct Output<'a> {
+    path: &'a Path,
+    file: File,
+}
+
+impl<'a> Output<'a> {
+    fn open(path: &'a Path) -> Result<Self> {
+        let open = || {
+            let existed = fs::symlink_metadata(path).is_ok();
+            let file = File::options().write(true).create(true).truncate(false).open(path)?;
+            if existed { Ok(file) } else { fs::remove_file(path).map(|()| file) }
+        };
+        Ok(Self { path, file: open().with_context(|| format!("cannot write {}", path.display()))? })
+    }
+
+    fn write(self, content: impl FnOnce(BufWriter<File>) -> Result<()>) -> Result<()> {
+        // A pipe must not be closed in between, or its reader would see the end.
+        let file = File::create(self.path);
+        drop(self.file);
+        file.map_err(Into::into)
+            .and_then(|file| content(BufWriter::new(file)))
+            .with_context(|| format!("cannot write {}", self.path.display()))
+    }
+}
+
+/// A packet that was lost or not stamped has its last three cells empty.
+fn write_csv(mut out: impl Write, recordings: &[Recording]) -> Result<()> {
+    let micros = |time: Duration| time.as_nanos() as f64 / 1e3;
+    writeln!(out, "connection,packet_number,size,sent_us,received_us,rtt_us,queueing_us")?;
+    for recording in recordings {
+        let delays: HashMap<_, _> =
+            recording.delays().map(|found| (found.0.packet_number, found)).collect();
+        for packet in recording.packets.iter().filter(|packet| packet.sent && packet.elicits_ack) {
+            let Traced { packet_number, size, time, .. } = *packet;
+            let found = delays.get(&packet_number);
+            let sent = found.map_or(time, |(sample, _)| sample.sent) - recording.start;
+            write!(out, "{},{packet_number},{size},{},", recording.label, micros(sent))?;
+            match found {
+                Some(&(sample, queueing)) => {
+                    writeln!(
+                        out,
+                        "{},{},{}",
+                        micros(sample.received),
+                        micros(sample.rtt()),
+                        micros(queueing)
+                    )?;
+                }
+                None => writeln!(out, ",,")?,
+            }
+        }
+    }
+    Ok(out.flush()?)
+}

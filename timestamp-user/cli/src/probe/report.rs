@@ -1,0 +1,145 @@
+//! What the probe has found, as text and as JSON.
+
+use std::fmt;
+use std::time::Duration;
+
+use quicstamp_quic::estimate::{self, Summary, Unknown};
+use quicstamp_quic::{AckFormat, Rate};
+use serde::Serialize;
+
+use super::measure::Measured;
+use crate::service::Stamped;
+
+/// What is unknown is `null`.
+#[derive(Serialize)]
+pub(super) struct Report {
+    queueing_delay_us: Option<Percentiles>,
+    jitter_us: Option<Percentiles>,
+    rtt_us: Option<Percentiles>,
+    packets_sent: u64,
+    bytes_sent: u64,
+    loss_share: f64,
+    reordered_share: Option<f64>,
+    /// Of the packets that were not lost.
+    stamped_share: f64,
+    capacity_bps: Option<u64>,
+    available_bps: Option<u64>,
+    /// The source of most of the server's stamps.
+    source: Option<&'static str>,
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Percentiles {
+    p50: f64,
+    p90: f64,
+    p99: f64,
+    max: f64,
+}
+
+impl From<estimate::Percentiles> for Percentiles {
+    fn from(estimate::Percentiles { p50, p90, p99, max, .. }: estimate::Percentiles) -> Self {
+        let micros = |time: Duration| time.as_nanos() as f64 / 1e3;
+        Self { p50: micros(p50), p90: micros(p90), p99: micros(p99), max: micros(max) }
+    }
+}
+
+impl Report {
+    pub(super) fn new(measured: &Measured) -> Self {
+        let Measured { recording, capacity, available, stats, .. } = measured;
+        let sent =
+            recording.packets.iter().filter(|packet| packet.sent && packet.elicits_ack).count()
+                as u64;
+        let stamped = recording.samples.len() as u64;
+        let lost = stats.path.lost_packets.min(sent.saturating_sub(stamped));
+        let steady = Summary::of(&measured.steady);
+        let mut report = Self {
+            queueing_delay_us: steady.map(|steady| steady.queueing.into()),
+            jitter_us: steady.map(|steady| steady.jitter.into()),
+            rtt_us: steady.map(|steady| steady.rtt.into()),
+            packets_sent: sent,
+            bytes_sent: stats.udp_tx.bytes,
+            loss_share: lost as f64 / sent.max(1) as f64,
+            reordered_share: Summary::of(&recording.samples).map(|all| all.reordered_share),
+            stamped_share: (stamped as f64 / (sent - lost).max(1) as f64).min(1.0),
+            capacity_bps: capacity.ok().map(Rate::bps),
+            available_bps: available.ok().map(Rate::bps),
+            source: measured.server.and_then(main_source),
+            warnings: Vec::new(),
+        };
+        report.warnings = report.warnings(measured);
+        report
+    }
+
+    fn warnings(&self, measured: &Measured) -> Vec<String> {
+        let source = match (measured.recording.format, self.source) {
+            (AckFormat::OneWayDelay, _) => Some(
+                "The one-way-delay format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet.",
+            ),
+            (_, Some("hardware")) => None,
+            (_, Some("xdp")) => measured.capacity.is_err_and(|why| why == Unknown::Inconsistent).then_some(
+                "The server stamps with kernel time, which includes its NIC's interrupt coalescing.",
+            ),
+            (_, Some("socket")) => Some(
+                "The server has only socket timestamps, so packets that GRO merges have none, and the figures lean towards those that it does not. Run `quicstamp daemon` there.",
+            ),
+            (_, Some(_)) => Some("The server stamps in user space, so the figures include its scheduling."),
+            (_, None) => Some("The server does not say where its stamps come from."),
+        };
+        let unknown = match (measured.capacity, measured.available) {
+            (Err(why), _) => Some(format!("Capacity and available bandwidth are unknown: {why}.")),
+            (_, Err(why)) => Some(format!("Available bandwidth is unknown: {why}.")),
+            _ => None,
+        };
+        let lies = (measured.implausible > 0).then(|| {
+            format!("{} timestamps could not be true, and were left out.", measured.implausible)
+        });
+        [source.map(String::from), unknown, lies].into_iter().flatten().collect()
+    }
+}
+
+fn main_source(
+    Stamped { hardware, xdp, socket, application, .. }: Stamped,
+) -> Option<&'static str> {
+    let counts =
+        [(hardware, "hardware"), (xdp, "xdp"), (socket, "socket"), (application, "application")];
+    counts.into_iter().max().filter(|&(count, _)| count > 0).map(|(_, name)| name)
+}
+
+impl fmt::Display for Percentiles {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [p50, p90, p99, max] =
+            [self.p50, self.p90, self.p99, self.max].map(|micros| micros / 1e3);
+        write!(f, "p50 {p50:.3}  p90 {p90:.3}  p99 {p99:.3}  max {max:.3} ms")
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let times = |times: &Option<Percentiles>| times.as_ref().map(Percentiles::to_string);
+        let share = |share: f64| format!("{:.2}%", share * 100.0);
+        let rate = |bits| Rate::from_bps(bits).to_string();
+        for (label, value) in [
+            ("forward queueing", times(&self.queueing_delay_us)),
+            ("forward jitter", times(&self.jitter_us)),
+            ("round trip", times(&self.rtt_us)),
+            ("capacity", self.capacity_bps.map(rate)),
+            ("available", self.available_bps.map(rate)),
+            (
+                "sent",
+                Some(format!(
+                    "{} packets, {:.1} MB",
+                    self.packets_sent,
+                    self.bytes_sent as f64 / 1e6
+                )),
+            ),
+            ("lost", Some(share(self.loss_share))),
+            ("reordered", self.reordered_share.map(share)),
+            ("stamped", Some(share(self.stamped_share))),
+            ("stamp source", self.source.map(String::from)),
+        ] {
+            writeln!(f, "{label:18}{}", value.as_deref().unwrap_or("unknown"))?;
+        }
+        self.warnings.iter().try_for_each(|warning| writeln!(f, "warning: {warning}"))
+    }
+}
