@@ -24,10 +24,14 @@
 //! the slot sees the slot filled, or already reused. The swap fails if the chain grew in between,
 //! and the writer searches again. So a chain holds a fingerprint once, and it is the first. All of
 //! this precedes the lock of the socket's queue, which the reader takes to get the datagram.
+//!
+//! `model.rs` checks both arguments with loom.
 
 mod chain;
 mod layout;
-#[cfg(test)]
+#[cfg(all(test, loom))]
+mod model;
+#[cfg(all(test, not(loom)))]
 mod tests;
 
 pub use chain::{Push, Ring};

@@ -8,10 +8,15 @@ pub(crate) use imp::{Word32, Word64, acquire};
 #[cfg(not(target_arch = "bpf"))]
 mod imp {
     use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+    #[cfg(not(loom))]
     use core::sync::atomic::{AtomicU32, AtomicU64, fence};
+
+    #[cfg(loom)]
+    use loom::sync::atomic::{AtomicU32, AtomicU64, fence};
 
     macro_rules! word {
         ($name:ident, $int:ty, $atomic:ty) => {
+            #[cfg_attr(loom, derive(Default))]
             #[repr(transparent)]
             pub(crate) struct $name($atomic);
 

@@ -56,18 +56,35 @@ pub fn is_device_bound(program: &OwnedFd) -> bool {
     result.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
 }
 
-/// Attaches a program named "passer" that only passes, for as long as the link is held.
-pub fn attach_passer(host: &Host, device: &str) -> OwnedFd {
-    // r0 = XDP_PASS; exit
-    let instructions: [u64; 2] = [0xb7 | (u64::from(XDP_PASS) << 32), 0x95];
-    let program = open(BPF_PROG_LOAD, |attr| {
+/// Nanoseconds for each of `repeat` runs of `program` on `frame`, by the kernel's clock.
+pub fn time(program: &OwnedFd, frame: &[u8], repeat: u32) -> u32 {
+    let (_, attr) = bpf(BPF_PROG_TEST_RUN, |attr| {
+        (attr.test.prog_fd, attr.test.repeat) = (program.as_raw_fd() as u32, repeat);
+        (attr.test.data_in, attr.test.data_size_in) = (frame.as_ptr() as u64, frame.len() as u32);
+    })
+    .unwrap();
+    // SAFETY: this is the member that the command fills in.
+    unsafe { attr.test.duration }
+}
+
+/// Loads a program named "passer" that passes, and before that may read the clock.
+pub fn passer(reads_clock: bool) -> OwnedFd {
+    // call bpf_ktime_get_ns; r0 = XDP_PASS; exit
+    let all: [u64; 3] = [0x85 | (5 << 32), 0xb7 | (u64::from(XDP_PASS) << 32), 0x95];
+    let instructions = &all[usize::from(!reads_clock)..];
+    open(BPF_PROG_LOAD, |attr| {
         // SAFETY: the member is all zeros.
         let attr = unsafe { &mut attr.__bindgen_anon_3 };
         attr.prog_type = bpf_prog_type::BPF_PROG_TYPE_XDP as u32;
-        (attr.insns, attr.insn_cnt) = (instructions.as_ptr() as u64, 2);
+        (attr.insns, attr.insn_cnt) = (instructions.as_ptr() as u64, instructions.len() as u32);
         attr.license = c"MIT".as_ptr() as u64;
         attr.prog_name.iter_mut().zip(b"passer").for_each(|(to, &from)| *to = from as _);
-    });
+    })
+}
+
+/// Attaches a program that only passes, for as long as the link is held.
+pub fn attach_passer(host: &Host, device: &str) -> OwnedFd {
+    let program = passer(false);
     let attach = || {
         let index = nix::net::if_::if_nametoindex(device)?;
         Ok(open(BPF_LINK_CREATE, |attr| {

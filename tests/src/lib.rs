@@ -11,6 +11,7 @@ pub mod nic;
 pub mod quic;
 pub mod resume;
 mod rig;
+pub mod stress;
 pub mod udp;
 
 use std::path::PathBuf;

@@ -5,7 +5,9 @@
 //! timing.
 
 mod audit;
+mod bare;
 mod cipher;
+mod crowd;
 pub mod noq;
 mod route;
 mod tap;
@@ -27,7 +29,9 @@ use quinn::{
 use rustls::crypto::CryptoProvider;
 
 pub use self::audit::{Audit, Report, Seen, Witness};
+pub use self::bare::{bare_endpoint, client_daemon};
 pub use self::cipher::Cipher;
+pub use self::crowd::{Crowd, Tally};
 pub use self::route::Route;
 pub use self::tap::{Level, Sent, Tap};
 pub use self::wire::{Fate, Wire};

@@ -3,6 +3,7 @@ use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Deref;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -20,7 +21,7 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Host, Process, Testbed, built, eventually};
+use crate::{Host, Process, Testbed, bpf, built, eventually};
 
 /// Two hosts, with a directory for the daemon's socket.
 pub struct Rig {
@@ -178,6 +179,11 @@ impl Rig {
                 "tc qdisc replace dev {device} root tbf rate {megabits}mbit burst 1600 limit {limit}"
             ),
         );
+    }
+
+    /// The daemon's program, for `BPF_PROG_TEST_RUN`.
+    pub fn program(&self) -> OwnedFd {
+        bpf::program_by_id(self.status().interfaces[0].program_id.unwrap())
     }
 
     /// The id of the XDP program on one of the server's devices, as the kernel tells it.

@@ -19,6 +19,23 @@ pub fn packet(id: u64, len: usize) -> Vec<u8> {
     packet
 }
 
+/// The length of the headers of a [`frame`].
+pub const HEADERS: usize = 42;
+
+/// An Ethernet frame with `payload` for the server's `port`.
+pub fn frame(rig: &Rig, port: u16, payload: &[u8]) -> Vec<u8> {
+    let len = payload.len() as u16;
+    let ip = [0x0800, 0x4500, len + 28, 0, 0x4000, 0x4011, 0].map(u16::to_be_bytes).concat();
+    let addresses = [rig.client.v4.octets(), rig.server.v4.octets()].concat();
+    let udp = [1, port, len + 8, 0].map(u16::to_be_bytes).concat();
+    [&[2; 12][..], &ip, &addresses, &udp, payload].concat()
+}
+
+/// Gives a [`packet`], or its frame, another fingerprint.
+pub fn set_fingerprint(packet: &mut [u8], fingerprint: u64) {
+    *packet.last_chunk_mut().unwrap() = fingerprint.to_le_bytes();
+}
+
 /// A dual-stack socket on the client.
 pub fn sender(rig: &Rig) -> UdpSocket {
     Rig::bind(&rig.client, (Ipv6Addr::UNSPECIFIED, 0))

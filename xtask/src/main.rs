@@ -1,6 +1,7 @@
 //! Builds, tests and measures quicstamp. Each task installs what it lacks.
 
 mod ebpf;
+mod fuzz;
 mod host;
 mod kernels;
 mod package;
@@ -33,6 +34,19 @@ enum Task {
         /// Run only these groups
         groups: Vec<String>,
     },
+    /// Fuzz each parser
+    Fuzz {
+        /// Fuzz only these
+        targets: Vec<String>,
+        /// For each target
+        #[arg(long, default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..))]
+        seconds: u32,
+    },
+    /// Churn connections, kill the daemon and flap the link, and watch for wrong stamps and leaks
+    Soak {
+        #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
+        minutes: u32,
+    },
     /// Build the Debian package
     Package,
     /// Rebuild the checked-in XDP object
@@ -54,18 +68,23 @@ fn run(task: Task) -> Result<()> {
             demo.arg("demo").args(args).run()
         }
         Task::Test { filter } => test::run(filter.as_deref()),
-        Task::Bench { groups } => {
-            let mut bench = as_root(target_dir().join("release/bench"))?;
-            build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
-            step("running the benchmarks");
-            bench.args(groups).run()
-        }
+        Task::Bench { groups } => run_optimised("bench", &groups),
+        Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
+        Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),
         Task::Package => {
             build_release(&["--package", "quicstamp"])?;
             package::build(&target_dir().join("release/quicstamp")).map(drop)
         }
         Task::BuildEbpf => ebpf::update(),
     }
+}
+
+fn run_optimised(binary: &str, args: &[String]) -> Result<()> {
+    let mut command = as_root(target_dir().join("release").join(binary))?;
+    host::install(&["iproute2"])?;
+    build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
+    step(&format!("running {binary}"));
+    command.args(args).run()
 }
 
 fn build_release(packages: &[&str]) -> Result<()> {

@@ -46,6 +46,9 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     step("running the tests");
     tests(root, &tools).args(filter).run()?;
 
+    step("checking the ring's ordering with loom");
+    with_loom("test").args(["--lib", filter.unwrap_or("model")]).run()?;
+
     let Some(fresh) = toolchain.map(|toolchain| toolchain.build()).transpose()? else {
         return Ok(());
     };
@@ -74,6 +77,7 @@ fn lint(toolchain: &Toolchain) -> Result<()> {
         .args(EVERYTHING)
         .args(["--all-targets", "--", "--deny", "warnings"])
         .run()?;
+    with_loom("clippy").args(["--all-targets", "--", "--deny", "warnings"]).run()?;
     toolchain.clippy()?;
     step("running rustdoc");
     cargo()
@@ -81,6 +85,13 @@ fn lint(toolchain: &Toolchain) -> Result<()> {
         .args(EVERYTHING)
         .env("RUSTDOCFLAGS", "--deny warnings")
         .run()
+}
+
+fn with_loom(subcommand: &str) -> Command {
+    let mut command = cargo();
+    command.args([subcommand, "--locked", "--package", "quicstamp-common", "--target-dir"]);
+    command.arg(target_dir().join("loom")).env("RUSTFLAGS", "--cfg loom");
+    command
 }
 
 /// Builds the tests as this user, and runs them as root.

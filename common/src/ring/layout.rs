@@ -6,7 +6,8 @@ use crate::word::{Word32, Word64};
 /// How many rings form a group, from which a connection picks one.
 pub const WAYS: u32 = 4;
 
-pub(super) const SLOTS_PER_BLOCK: u32 = 256;
+/// The model checker needs a ring that two writes lap.
+pub(super) const SLOTS_PER_BLOCK: u32 = if cfg!(loom) { 2 } else { 256 };
 /// Twice as many buckets as slots keeps most chains at one slot.
 pub(super) const BUCKETS_PER_SLOT: u32 = 2;
 pub(super) const BUCKETS_PER_BLOCK: u32 = SLOTS_PER_BLOCK * BUCKETS_PER_SLOT;
@@ -124,6 +125,7 @@ pub struct Block {
 #[repr(C)]
 struct Line<T, const PADDING: usize>(T, [u8; PADDING]);
 
+#[cfg_attr(loom, derive(Default))]
 #[repr(C)]
 pub(super) struct Slot {
     /// This slot's position in the ring above that of the next older slot in its chain.
@@ -132,6 +134,7 @@ pub(super) struct Slot {
     pub(super) check: Word64,
 }
 
+#[cfg(not(loom))]
 const _: () = assert!(size_of::<Header>() == 64 && size_of::<Block>() == 8576);
 
 impl Block {
@@ -150,6 +153,20 @@ impl Block {
     #[inline(always)]
     pub(super) const fn head(&self, way: u32) -> &Word32 {
         &self.heads[(way % WAYS) as usize].0
+    }
+}
+
+#[cfg(all(test, loom))]
+impl Block {
+    pub(super) fn empty() -> Self {
+        Self {
+            // SAFETY: a header is plain integers.
+            header: unsafe { core::mem::zeroed() },
+            owners: Line(Default::default(), [0; _]),
+            heads: core::array::from_fn(|_| Line(Word32::default(), [0; _])),
+            buckets: Default::default(),
+            slots: Default::default(),
+        }
     }
 }
 

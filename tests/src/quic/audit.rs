@@ -51,6 +51,24 @@ impl Witness {
             seen: Mutex::default(),
         }
     }
+
+    pub fn forget(&self) {
+        self.seen.lock().unwrap().clear();
+    }
+
+    /// Holds one connection's `samples`, by packet number, against what was `sent` and arrived here.
+    pub fn judge(&self, sent: &[Sent], samples: &HashMap<u64, Sample>) -> Report {
+        let (sent, seen) = (sent.iter().filter(|sent| sent.elicits_ack), self.seen.lock().unwrap());
+        let mut report = Report { sent: sent.clone().count(), ..Report::default() };
+        for (sent, seen) in sent.filter_map(|sent| Some((*sent, *seen.get(&sent.fingerprint)?))) {
+            match samples.get(&sent.number) {
+                Some(&sample) => report.stamped.push((sent, seen, sample)),
+                None => report.unstamped.push((sent, seen)),
+            }
+        }
+        report.wrong = samples.len() - report.stamped.len() + count_wrong(&report.stamped);
+        report
+    }
 }
 
 impl StampSource for Witness {
@@ -98,24 +116,7 @@ impl Audit {
                 "two samples of one packet"
             );
         }
-        let sent: Vec<_> = self
-            .tap
-            .sent()
-            .into_iter()
-            .skip(self.skipped)
-            .filter(|sent| sent.elicits_ack)
-            .collect();
-        let seen = self.witness.seen.lock().unwrap();
-        let arrived = sent.iter().filter_map(|sent| Some((*sent, *seen.get(&sent.fingerprint)?)));
-        let mut report = Report { sent: sent.len(), ..Report::default() };
-        for (sent, seen) in arrived {
-            match self.samples.get(&sent.number) {
-                Some(&sample) => report.stamped.push((sent, seen, sample)),
-                None => report.unstamped.push((sent, seen)),
-            }
-        }
-        report.wrong = self.samples.len() - report.stamped.len() + count_wrong(&report.stamped);
-        report
+        self.witness.judge(&self.tap.sent()[self.skipped..], &self.samples)
     }
 
     /// Waits for a sample of each packet that arrived with a stamp. All must be right.

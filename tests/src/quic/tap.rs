@@ -24,6 +24,8 @@ pub enum Level {
 /// A packet of the application data space, as the stack wrote it.
 #[derive(Clone, Copy, Debug)]
 pub struct Sent {
+    /// Which of the end's connections sent it, counted from 1.
+    pub session: usize,
     pub level: Level,
     pub number: u64,
     pub size: usize,
@@ -44,7 +46,7 @@ struct State {
 }
 
 #[derive(Clone, Default)]
-pub struct Tap(Arc<Mutex<State>>);
+pub struct Tap(Arc<Mutex<State>>, usize);
 
 impl Tap {
     pub(super) fn server(&self, inner: Arc<dyn ServerConfig>) -> Arc<dyn ServerConfig> {
@@ -57,6 +59,11 @@ impl Tap {
 
     pub fn sent(&self) -> Vec<Sent> {
         self.0.lock().unwrap().sent.clone()
+    }
+
+    /// Empties the log.
+    pub fn take_sent(&self) -> Vec<Sent> {
+        std::mem::take(&mut self.0.lock().unwrap().sent)
     }
 
     pub fn sessions(&self) -> usize {
@@ -91,8 +98,12 @@ impl Tap {
     }
 
     fn session(&self, session: Box<dyn Session>) -> Box<dyn Session> {
-        self.0.lock().unwrap().sessions += 1;
-        Box::new(Tapped { inner: (Level::Handshake, session), tap: self.clone() })
+        let mut state = self.0.lock().unwrap();
+        state.sessions += 1;
+        Box::new(Tapped {
+            inner: (Level::Handshake, session),
+            tap: Self(self.0.clone(), state.sessions),
+        })
     }
 }
 
@@ -119,6 +130,7 @@ impl PacketKey for Tapped<(Level, Box<dyn PacketKey>)> {
         if matches!(level, Level::ZeroRtt | Level::OneRtt) {
             let fingerprint = *packet.last_chunk().unwrap();
             state.sent.push(Sent {
+                session: self.tap.1,
                 level,
                 number,
                 size,

@@ -8,7 +8,7 @@ use quicstamp_proto::frame::Frame;
 use quicstamp_quic::AckFormat::{self, InPlace, OneWayDelay};
 use quicstamp_quic::Timestamps;
 use quicstamp_quic::estimate::DelayEstimator;
-use quicstamp_tests::quic::{Cipher, Fate, Medians, Pair, Setup, drain};
+use quicstamp_tests::quic::{Cipher, Fate, Medians, Pair, Setup, client_daemon, drain};
 use quicstamp_tests::{Host, Rig, Testbed, until};
 use quinn::ConnectionError;
 
@@ -30,11 +30,12 @@ fn acks(mut payload: &[u8], agreed: Option<AckFormat>) -> (Vec<(u64, Option<u64>
 #[tokio::test]
 async fn in_place_stamps_are_exact_in_both_roles() {
     let rig = Rig::with_daemon();
+    let _daemon = client_daemon(&rig);
     let pair = agreed(&rig, InPlace).await;
     pair.audited_upload(1_000_000).await.all_from(Source::Xdp);
     let audit = pair.audit_download();
     pair.download(100_000).await;
-    audit.complete().await;
+    audit.complete().await.all_from(Source::Xdp);
 }
 
 #[tokio::test]
@@ -72,7 +73,8 @@ async fn every_one_rtt_ack_and_no_other_has_the_format() {
 async fn ends_that_offer_different_formats_fall_back_to_plain_acks() {
     for &client in AckFormat::ALL {
         for &server in AckFormat::ALL {
-            let rig = Rig::without_daemon();
+            let rig = Rig::with_daemon();
+            let _daemon = client_daemon(&rig);
             let (near, far) =
                 (Setup::client(&rig).format(client), Setup::server(&rig).format(server));
             let pair = Pair::with(&rig, near, far).await;

@@ -26,7 +26,7 @@ struct Bench {
 impl Bench {
     fn new() -> Self {
         let rig = Rig::with_daemon();
-        let program = bpf::program_by_id(rig.status().interfaces[0].program_id.unwrap());
+        let program = rig.program();
         Self { program, receiver: Receiver::new(&rig, PORT), rig }
     }
 

@@ -3,6 +3,7 @@
 mod access;
 mod bad_input;
 mod commands;
+mod faults;
 mod formats;
 mod hardware;
 mod headers;

@@ -8,7 +8,7 @@ use noq::{Connection, Endpoint, FourTuple, Path, PathId, PathStatus};
 use quicstamp_proto::frame::Frame;
 use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::noq::path_number;
-use quicstamp_quic::{AckFormat, Timestamps};
+use quicstamp_quic::{AckFormat, Reserve, Timestamps};
 use quicstamp_tests::quic::noq::{self as on_noq, accept, dial};
 use quicstamp_tests::quic::{self, Cipher, Medians, Setup, drain};
 use quicstamp_tests::udp::PORT;
@@ -137,6 +137,7 @@ async fn quinn_and_noq_exchange_stamps_in_either_role() {
     for &format in AckFormat::ALL {
         for noq_serves in [true, false] {
             let rig = Rig::with_daemon();
+            let _daemon = quic::client_daemon(&rig);
             let (client, server) =
                 (Setup::client(&rig).format(format), Setup::server(&rig).format(format));
             let address = (rig.server.v4, PORT);
@@ -156,5 +157,35 @@ async fn quinn_and_noq_exchange_stamps_in_either_role() {
                 assert_eq!(stats.unwrap().implausible, 0);
             }
         }
+    }
+}
+
+#[tokio::test]
+async fn a_reserve_fits_whatever_the_handshake_leaves_of_a_datagram() {
+    let rig = Rig::without_daemon();
+    for (port, padding) in (PORT..).zip((0..1200).step_by(60)) {
+        let (mut client, mut server) = (Setup::client(&rig), Setup::server(&rig));
+        // A second name moves the end of the server's flight.
+        let made = rcgen::generate_simple_self_signed([
+            "localhost".into(),
+            "a.".repeat(padding / 2) + "example",
+        ])
+        .unwrap();
+        let tls = rustls::ServerConfig::builder_with_provider(
+            server.server_tls.crypto_provider().clone(),
+        );
+        let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+        let mut tls =
+            tls.with_single_cert(vec![made.cert.der().clone()], made.signing_key.into()).unwrap();
+        tls.alpn_protocols = vec![quic::ALPN.into()];
+        let digest = ring::digest::digest(&ring::digest::SHA256, made.cert.der());
+        client.client_tls = quicstamp::testbed::tls_for(&hex::encode(digest)).unwrap();
+        (server.server_tls, server.address) = (tls.into(), (Ipv4Addr::UNSPECIFIED, port).into());
+
+        let server = server.config(|config| config.reserve(Reserve::constant(256).unwrap()));
+        let (client, server) =
+            (client.build_noq(&rig.client, false), server.build_noq(&rig.server, false));
+        let (up, down) = tokio::join!(dial(&client, (rig.server.v4, port)), accept(&server));
+        on_noq::transfer(&down, &up, 5000).await;
     }
 }

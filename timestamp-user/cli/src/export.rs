@@ -17,8 +17,8 @@ use quinn::Connection;
 
 pub(crate) use self::plot::Plot;
 
-/// More than any run sends.
-const MAX_PACKETS: usize = 1 << 21;
+/// More than pass in a run before it takes its samples.
+const MAX_PACKETS: usize = 1 << 17;
 
 /// One connection's packets and samples.
 pub(crate) struct Recording {
@@ -43,6 +43,8 @@ pub(crate) struct Recorder {
     recording: Recording,
     feed: Feed,
     trace: Option<Feed<Traced>>,
+    /// How many more received packets are kept. Each one sent adds one, so a server cannot fill memory.
+    credit: usize,
 }
 
 impl Recorder {
@@ -57,10 +59,17 @@ impl Recorder {
             recording: Recording { label, format, start, packets: Vec::new(), samples: Vec::new() },
             feed: connection.feed(MAX_PACKETS).context("the connection has no feed")?,
             trace: traced.then(|| connection.trace(MAX_PACKETS)).flatten(),
+            credit: 1000,
         })
     }
 
     pub(crate) fn samples(&mut self) -> &[Sample] {
+        while let Some(packet) = self.trace.as_mut().and_then(Feed::try_next) {
+            if let Some(credit) = self.credit.checked_add_signed(if packet.sent { 1 } else { -1 }) {
+                self.credit = credit;
+                self.recording.packets.push(packet);
+            }
+        }
         let samples = &mut self.recording.samples;
         while let Some(sample) = self.feed.try_next() {
             samples.insert(
@@ -73,7 +82,6 @@ impl Recorder {
 
     pub(crate) fn finish(mut self) -> Recording {
         self.samples();
-        self.recording.packets.extend(std::iter::from_fn(|| self.trace.as_mut()?.try_next()));
         self.recording
     }
 }

@@ -12,7 +12,7 @@ use quicstamp_quic::path_data::{EnableBdp, Roles};
 use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::resume::{Keys, PathSharing};
 use quicstamp_quic::{Config, Timestamps};
-use quinn::{Endpoint, EndpointConfig, Incoming, ServerConfig, TransportConfig, VarInt};
+use quinn::{Connecting, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
 use serde_json::json;
 use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
@@ -189,16 +189,17 @@ impl Server {
             } else if open * 2 >= self.max_connections && !incoming.remote_address_validated() {
                 // Forged addresses can hold half of the places at most.
                 let _ = incoming.retry();
-            } else {
-                tokio::spawn(attend(incoming));
+            } else if let Ok(connecting) = incoming.accept() {
+                // Accepted here, so that it counts before the next is judged.
+                tokio::spawn(attend(connecting));
             }
         }
     }
 }
 
-async fn attend(incoming: Incoming) {
-    let peer = incoming.remote_address();
-    let connection = match incoming.await {
+async fn attend(connecting: Connecting) {
+    let peer = connecting.remote_address();
+    let connection = match connecting.await {
         Ok(connection) => connection,
         Err(error) => return log::debug!("{peer}: {}", output::plain(&error.to_string())),
     };

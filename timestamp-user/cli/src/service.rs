@@ -50,8 +50,9 @@ pub(crate) async fn serve(connection: &Connection) -> ConnectionError {
     }
 }
 
+/// In order, because quinn would otherwise keep an unbounded record of the gaps.
 async fn discard(mut stream: RecvStream) {
-    while let Ok(Some(_)) = stream.read_chunk(usize::MAX, false).await {}
+    while let Ok(Some(_)) = stream.read_chunk(usize::MAX, true).await {}
 }
 
 async fn answer(connection: Connection, (mut send, mut receive): (SendStream, RecvStream)) {

@@ -13,8 +13,9 @@ const MIN_DELIVERED: u64 = 64_000;
 /// A rate over less time than this shows bursts, not the path.
 const MIN_SPAN: Duration = Duration::from_millis(10);
 
-/// The saved bandwidth is the highest of the last one or two sets of so many measurements.
-const PEAK_MEASUREMENTS: u32 = 50;
+/// A peak is the highest of the last one or two sets of measurements. A set ends with so many, or at
+/// this age.
+const PEAK_SET: (u32, Duration) = (50, Duration::from_secs(300));
 
 /// What a congestion controller has seen since the last ACK.
 #[derive(Clone, Copy, Debug)]
@@ -77,8 +78,8 @@ struct Gauge {
 impl Gauge {
     fn add(&mut self, time: Duration, bytes: u64, span: Duration) -> Option<Rate> {
         self.total += bytes;
-        // The bytes that open a span came before it.
-        self.bytes += if self.start.is_some() { bytes } else { 0 };
+        // The bytes that open a span came before it, and so did those that are reported late.
+        self.bytes += if self.start.is_some_and(|start| start <= time) { bytes } else { 0 };
         let elapsed = time.saturating_sub(*self.start.get_or_insert(time));
         (elapsed >= span.max(MIN_SPAN)).then(|| {
             self.start = Some(time);
@@ -115,8 +116,12 @@ pub struct PathMeter {
     arrivals: Gauge,
     acks: Gauge,
     rtt_variance: Option<Duration>,
-    /// Of the last set of measurements and of this one, with this one's count.
-    peaks: ([Rate; 2], u32),
+    /// Of the last set of measurements and of this one.
+    peaks: [Rate; 2],
+    /// This set's count, and its start.
+    set: (u32, Instant),
+    /// The highest rate of ACKs over a whole RTT, which no timestamp can raise.
+    proven: Rate,
 }
 
 impl PathMeter {
@@ -130,6 +135,8 @@ impl PathMeter {
             acks: Gauge::default(),
             rtt_variance: None,
             peaks: Default::default(),
+            set: (0, now),
+            proven: Rate::default(),
         }
     }
 
@@ -156,7 +163,15 @@ impl PathMeter {
         totals.in_flight = totals.in_flight.max(progress.in_flight + progress.acked);
 
         let rate = self.acks.add(progress.now - self.origin, progress.acked, progress.min_rtt);
+        let so_far = Rate::of(self.acks.bytes, progress.min_rtt.max(MIN_SPAN));
+        self.proven = self.proven.max(rate.unwrap_or(so_far));
         rate.filter(|_| !self.is_stamped()).into_iter().for_each(|rate| self.measured(rate));
+
+        let age = progress.now - self.set.1;
+        if self.set.0 >= PEAK_SET.0 || age > PEAK_SET.1 {
+            let last = if age > 2 * PEAK_SET.1 { Rate::default() } else { self.peaks[1] };
+            (self.peaks, self.set) = ([last, Rate::default()], (0, progress.now));
+        }
     }
 
     fn is_stamped(&self) -> bool {
@@ -166,18 +181,16 @@ impl PathMeter {
     fn measured(&mut self, rate: Rate) {
         self.period.latest_rate = Some(rate);
         self.period.max_rate = self.period.max_rate.max(Some(rate));
-        let ([last, this], count) = &mut self.peaks;
-        *this = rate.max(*this);
+        self.peaks[1] = self.peaks[1].max(rate);
         // A sender with too little to send does not show that the path has shrunk.
-        *count += u32::from(!self.last.app_limited);
-        if *count == PEAK_MEASUREMENTS {
-            (*last, *this, *count) = (*this, Rate::default(), 0);
-        }
+        self.set.0 += u32::from(!self.last.app_limited);
     }
 
     /// What a later connection could resume from, once there is enough to go by.
     pub fn saved(&self) -> Option<Saved> {
-        let bandwidth = self.peaks.0[0].max(self.peaks.0[1]);
+        // A jump is to half of this, and so never past what has been acknowledged in one RTT.
+        let limit = Rate::from_bps(self.proven.bps().saturating_mul(2));
+        let bandwidth = self.peaks[0].max(self.peaks[1]).min(limit);
         let known = self.acks.total >= MIN_DELIVERED && bandwidth > Rate::default();
         known.then_some(Saved::new(bandwidth, self.last.min_rtt))
     }

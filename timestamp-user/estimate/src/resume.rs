@@ -73,6 +73,8 @@ pub struct CarefulResume {
     jump: Option<Jump>,
     /// The window in safe retreat, and afterwards a limit that grows as in slow start.
     ceiling: u64,
+    retreated: bool,
+    retreat_end: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -80,7 +82,7 @@ struct Jump {
     window: u64,
     start: Instant,
     rtt: Duration,
-    last_sent: Instant,
+    last_sent: Option<Instant>,
 }
 
 impl CarefulResume {
@@ -94,6 +96,8 @@ impl CarefulResume {
             newest_acked: None,
             jump: None,
             ceiling: u64::MAX,
+            retreated: false,
+            retreat_end: None,
         }
     }
 
@@ -119,7 +123,7 @@ impl CarefulResume {
     /// Packets were sent.
     pub fn on_sent(&mut self, now: Instant, bytes: u64) -> Option<Handover> {
         self.in_flight += bytes;
-        self.jump.as_mut().filter(|_| self.phase == Phase::Unvalidated)?.last_sent = now;
+        self.jump.as_mut().filter(|_| self.phase == Phase::Unvalidated)?.last_sent = Some(now);
         self.advance(now)
     }
 
@@ -153,28 +157,48 @@ impl CarefulResume {
         let same_path = rtt > saved.rtt / 2 && rtt <= saved.rtt.saturating_mul(10);
         self.phase = Phase::Normal;
         if same_path && window > progress.window {
-            self.jump = Some(Jump { window, start: progress.now, rtt, last_sent: progress.now });
+            self.jump = Some(Jump { window, start: progress.now, rtt, last_sent: None });
             (self.phase, self.pipe) = (Phase::Unvalidated, self.in_flight);
         }
         None
     }
 
-    /// Packets were lost or marked. Pass the event on to the wrapped controller after the handover.
-    pub fn on_congestion(&mut self, persistent: bool) -> Option<Handover> {
+    /// Packets were lost or marked, of which the newest left at `sent`. Pass the event on to the
+    /// wrapped controller, whose window is `wrapped`, after the handover.
+    pub fn on_congestion(
+        &mut self,
+        sent: Instant,
+        persistent: bool,
+        wrapped: u64,
+    ) -> Option<Handover> {
         match self.phase {
+            // Stacks look for loss only after an ACK, so this may be the first flight's.
+            Phase::Unvalidated if self.jump.is_some_and(|jump| jump.last_sent.is_none()) => {
+                (self.phase, self.jump) = (Phase::Normal, None);
+            }
             Phase::Unvalidated | Phase::Validating => {
                 (self.phase, self.ceiling) = (Phase::SafeRetreat, (self.pipe / 2).max(MIN_WINDOW));
+                self.retreated = true;
             }
             Phase::Reconnaissance => self.phase = Phase::Normal,
             Phase::SafeRetreat | Phase::Normal => {}
         }
-        (persistent && self.phase == Phase::SafeRetreat)
-            .then(|| self.hand_over(Phase::Normal, self.ceiling, false))
+        // The wrapped controller must reduce the window that is in force.
+        let is_new = persistent || self.retreat_end.is_some_and(|end| sent > end);
+        (is_new && (self.phase == Phase::SafeRetreat || self.ceiling < wrapped)).then(|| {
+            let window = std::mem::replace(&mut self.ceiling, u64::MAX);
+            self.hand_over(Phase::Normal, window, false)
+        })
+    }
+
+    /// Whether the jump has met congestion. What it was made from must not be used again.
+    pub fn has_retreated(&self) -> bool {
+        self.retreated
     }
 
     fn advance(&mut self, now: Instant) -> Option<Handover> {
         let jump = self.jump?;
-        let drained = self.newest_acked >= Some(jump.last_sent);
+        let drained = self.newest_acked >= jump.last_sent;
         match self.phase {
             Phase::Unvalidated => {
                 let over = self.in_flight + PACKET >= jump.window
@@ -190,7 +214,10 @@ impl CarefulResume {
                 self.phase = Phase::Normal;
                 None
             }
-            Phase::SafeRetreat if drained => Some(self.hand_over(Phase::Normal, self.pipe, true)),
+            Phase::SafeRetreat if drained => {
+                self.retreat_end = Some(now);
+                Some(self.hand_over(Phase::Normal, self.pipe, true))
+            }
             _ => None,
         }
     }

@@ -66,7 +66,7 @@ fn no_jump_on_a_path_that_is_not_confirmed() {
             expected
         );
     }
-    assert!(!jumps(&|resume, _| assert_eq!(resume.on_congestion(false), None)));
+    assert!(!jumps(&|resume, _| assert_eq!(resume.on_congestion(at(0), false, 600_000), None)));
     assert!(!jumps(&|resume, _| *resume = CarefulResume::new(12_000)));
     assert!(!jumps(&|_, progress| progress.app_limited = true));
     assert!(!jumps(&|_, progress| progress.window = 500_000));
@@ -83,7 +83,7 @@ fn a_jump_that_is_not_used_within_a_round_trip_lapses() {
 fn loss_retreats_to_half_of_what_was_delivered() {
     let mut resume = validating();
     resume.on_ack(at(120), 80_000);
-    assert_eq!(resume.on_congestion(false), None);
+    assert_eq!(resume.on_congestion(at(0), false, 600_000), None);
     resume.on_ack(at(170), 20_000);
     assert_eq!(resume.on_progress(&progress(270, 0), || None), None);
     assert_eq!((resume.phase(), resume.window(600_000)), (Phase::SafeRetreat, 40_000));
@@ -96,6 +96,39 @@ fn loss_retreats_to_half_of_what_was_delivered() {
     );
     resume.on_ack(at(350), 10_000);
     assert_eq!((resume.window(70_000), resume.window(45_000)), (50_000, 45_000));
+
+    assert_eq!(
+        resume.on_congestion(at(340), false, 70_000),
+        None,
+        "a loss from before the retreat ended"
+    );
+    assert_eq!(resume.on_congestion(at(360), false, 70_000).unwrap().window, 50_000);
+    assert!(resume.has_retreated());
+}
+
+#[test]
+fn loss_in_the_first_flight_takes_the_jump_back() {
+    let mut resume = reconnoitred(|_, _| {});
+    assert_eq!(resume.on_congestion(at(0), false, 24_000), None);
+    assert_eq!(
+        (resume.phase(), resume.jump(), resume.has_retreated()),
+        (Phase::Normal, None, false)
+    );
+}
+
+#[test]
+fn stamps_cannot_inflate_what_is_saved_and_it_does_not_last() {
+    let mut meter = PathMeter::new(at(0));
+    for number in 0..1000 {
+        let claimed = Duration::from_micros(number * 100);
+        meter.on_sample(&Sample::new(number, 1000, at(0), claimed, at(number)));
+        let mut progress = progress(number, 0);
+        progress.acked = 1000;
+        meter.on_progress(&progress);
+    }
+    assert_eq!(meter.saved().unwrap().bandwidth, Rate::from_bps(16_000_000));
+    meter.on_progress(&progress(3_600_000, 0));
+    assert_eq!(meter.saved(), None);
 }
 
 /// 1,000 bytes arrive each millisecond, but after a pause the ACKs of 300 ms come within 100.

@@ -13,8 +13,8 @@ use crate::path::Paths;
 use crate::path_data::{Exchange, Kind, PathData};
 use crate::{AckFormat, Config, Error, Exponent, Reserve, Sample, Stats};
 
-/// What the frames of the smallest QUIC packet can take. noq writes the ACKs of all paths into one
-/// packet without a check, so the reserve must yield to them.
+/// What the frames of the smallest QUIC datagram can take. noq writes the ACKs of all paths into one
+/// packet, and coalesces packets, without a check. So the reserve must yield to both.
 const MIN_PAYLOAD: usize = 1100;
 
 /// Which keys protect a packet of the application data space.
@@ -68,6 +68,8 @@ pub struct Extension {
     /// Present if BDP frames or congestion data are on.
     exchange: Option<Box<Exchange>>,
     ack_delay: Duration,
+    /// The bytes that may precede the next packet in its datagram.
+    coalesced: usize,
     /// For 1-RTT packets.
     reserve: usize,
 }
@@ -89,6 +91,7 @@ impl Extension {
             collector: None,
             exchange: None,
             ack_delay: Duration::ZERO,
+            coalesced: 0,
             reserve: 0,
         }
     }
@@ -144,7 +147,7 @@ impl Extension {
     /// It changes only within the methods that take `&mut self`.
     pub fn reserve(&self, level: Level) -> usize {
         match level {
-            Level::ZeroRtt => self.unsent_len(level).min(Reserve::MAX),
+            Level::ZeroRtt => self.unsent_len(level).min(Reserve::MAX).min(self.room()),
             Level::OneRtt => self.reserve,
         }
     }
@@ -178,11 +181,38 @@ impl Extension {
         }
     }
 
-    fn update_reserve(&mut self) {
-        let mut most = self.max_reserve();
-        if self.multipath {
-            most = most.min(MIN_PAYLOAD.saturating_sub(self.paths.sum(|path| path.ack_len)));
+    /// For a stack that coalesces packets without regard to the reserve: a long-header packet of
+    /// `size` bytes has been written, and the next packet may have only what it leaves.
+    pub fn on_long_header(&mut self, size: usize) {
+        self.coalesced = self.coalesced.saturating_add(size);
+        self.shrink_reserve();
+    }
+
+    /// For the same stack: a packet has been received, so the last datagram has gone out.
+    pub fn on_datagram_sent(&mut self) {
+        if std::mem::take(&mut self.coalesced) > 0 {
+            self.update_reserve();
         }
+    }
+
+    fn room(&self) -> usize {
+        if !self.multipath && self.coalesced == 0 {
+            return Reserve::MAX;
+        }
+        MIN_PAYLOAD
+            .saturating_sub(self.paths.sum(|path| path.ack_len))
+            .saturating_sub(self.coalesced)
+    }
+
+    /// The later packets of a GSO batch have no more room than the first.
+    fn shrink_reserve(&mut self) {
+        let before = self.reserve;
+        self.update_reserve();
+        self.reserve = self.reserve.min(before);
+    }
+
+    fn update_reserve(&mut self) {
+        let most = self.max_reserve().min(self.room());
         let acks =
             self.paths.sum(|path| path.wanted).min(self.max_for_acks()).max(self.min_reserve());
         let wanted =

@@ -19,6 +19,7 @@ use noq::PathId;
 use noq::crypto::{CryptoError, PacketKey};
 use noq_proto as proto;
 use noq_proto::coding::{Decodable, Encodable};
+use quicstamp_proto::Level;
 
 pub use self::common::Binding;
 use crate::key::Key;
@@ -65,6 +66,9 @@ fn handshake_data(tls: &rustls::CommonState, server_name: Option<String>) -> Han
 impl PacketKey for Key {
     fn encrypt(&self, path: PathId, number: u64, packet: &mut [u8], header_len: usize) {
         self.seal(path_number(path), number, packet, header_len);
+        if let Some(hook) = self.hook.as_ref().filter(|_| self.level != Some(Level::OneRtt)) {
+            hook.update(|state| state.extension.on_long_header(packet.len()));
+        }
     }
 
     fn decrypt(
@@ -74,6 +78,9 @@ impl PacketKey for Key {
         header: &[u8],
         payload: &mut BytesMut,
     ) -> Result<(), CryptoError> {
+        if let Some(hook) = &self.hook {
+            hook.update(|state| state.extension.on_datagram_sent());
+        }
         self.open(path_number(path), number, header, payload).ok_or(CryptoError)
     }
 

@@ -160,19 +160,19 @@ impl Session {
         self.hook.state().error.map_or(Ok(()), Err)
     }
 
-    pub(crate) fn key(&self, inner: Box<dyn PacketKey>, level: Level) -> Key {
-        Key { inner, hook: Some((self.hook.clone(), level)) }
+    pub(crate) fn key(&self, inner: Box<dyn PacketKey>, level: Option<Level>) -> Key {
+        Key { inner, hook: Some(self.hook.clone()), level }
     }
 
     pub(crate) fn early_keys(&self) -> Option<(Box<dyn HeaderProtectionKey>, Key)> {
         let keys = self.connection.zero_rtt_keys()?;
-        Some((keys.header, self.key(keys.packet, Level::ZeroRtt)))
+        Some((keys.header, self.key(keys.packet, Some(Level::ZeroRtt))))
     }
 
     /// The local and the remote key for the next key update.
     pub(crate) fn next_keys(&mut self) -> Option<[Key; 2]> {
         let keys = self.next_secrets.as_mut()?.next_packet_keys();
-        Some([keys.local, keys.remote].map(|key| self.key(key, Level::OneRtt)))
+        Some([keys.local, keys.remote].map(|key| self.key(key, Some(Level::OneRtt))))
     }
 
     pub(crate) fn early_data_accepted(&self) -> Option<bool> {

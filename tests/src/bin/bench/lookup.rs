@@ -1,18 +1,86 @@
 //! What a lookup costs.
 
 use std::hint::black_box;
+use std::time::Instant;
 
-use quicstamp_tests::Rig;
+use quicstamp_client::{Datagram, Options, StampSource};
 use quicstamp_tests::cost::{self, Cost};
-use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
+use quicstamp_tests::stress::{self, Outcome};
+use quicstamp_tests::udp::{PORT, Receiver, frame, packet, sender, set_fingerprint};
+use quicstamp_tests::{Rig, bpf};
 
 use crate::Row;
+use crate::spread::Rounds;
 
 const PACKETS: u64 = 4000;
 const ROUNDS: u64 = 125;
 
 pub(crate) fn run() {
     cost().print();
+    times(Options::default(), 8192, true);
+    for depth in [256, 1 << 20] {
+        times(Options::default().rings(4).depth(depth).clone(), depth.into(), false);
+    }
+    let Outcome { hits, lapped, wrong, written } = stress::run(100_000_000);
+    Row {
+        measure: "Lookups in a ring that two CPUs are lapping",
+        result: format!(
+            "{wrong} wrong in {hits} hits and {lapped} misses, beside {written} writes"
+        ),
+        target: "none wrong",
+        met: wrong == 0,
+    }
+    .print();
+}
+
+/// In a full ring. The datagrams are short, since a stack has just read them into the cache.
+fn times(mut options: Options, depth: u64, with_hits: bool) {
+    const BATCH: u64 = 4096;
+    let rig = Rig::with_daemon();
+    let receiver =
+        Receiver::on(Rig::bind(&rig.server, (rig.server.v4, PORT)), options.daemon(rig.socket()));
+    let (program, mut payload) = (rig.program(), packet(1, 32));
+    let (mut frame, mut written, mut absent) = (frame(&rig, PORT, &payload), 0, u64::MAX / 2);
+    let mut write = |count| {
+        for _ in 0..count {
+            written += 1;
+            set_fingerprint(&mut frame, written);
+            bpf::time(&program, &frame, 1);
+        }
+        written - count + 1
+    };
+    write(depth);
+    let peer = (rig.client.v4, 1).into();
+    let rounds = Rounds::<3>::run(101, |contender| {
+        absent += BATCH;
+        let (first, start) = (if contender == 0 { write(BATCH) } else { absent }, Instant::now());
+        for fingerprint in first..first + BATCH {
+            if contender == 2 {
+                black_box(Instant::now());
+            } else {
+                set_fingerprint(&mut payload, fingerprint);
+                black_box(receiver.listener.stamp(&Datagram::new(black_box(&payload), peer)));
+            }
+        }
+        start.elapsed().as_nanos() as f64 / BATCH as f64
+    });
+    let row = |measure: &str, index, target, limit| {
+        let ratio = rounds.ratio(index, 2);
+        let result =
+            format!("{ratio} times: {:.0} ns and {:.0} ns", rounds.median(index), rounds.median(2));
+        Row {
+            measure: &format!("{measure}, beside Instant::now()"),
+            result,
+            target,
+            met: ratio.median <= limit,
+        }
+        .print();
+    };
+    if with_hits {
+        assert_eq!(receiver.listener.lookups().xdp, 101 * BATCH);
+        row("Lookup of an in-order packet", 0, "no slower", 1.0);
+    }
+    row(&format!("Lookup that misses at a depth of {depth}"), 1, "20 times", 20.0);
 }
 
 fn cost() -> Row<'static> {

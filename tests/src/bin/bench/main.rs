@@ -4,17 +4,26 @@
 
 mod bulk;
 mod gaps;
+mod goodput;
 mod lookup;
+mod memory;
 mod probe;
 mod realtime;
 mod resume;
+mod scale;
+mod spread;
+mod xdp;
 
 use std::process::ExitCode;
 
 const GROUPS: &[(&str, fn())] = &[
     ("gaps", gaps::run),
     ("bulk", bulk::run),
+    ("xdp", xdp::run),
     ("lookup", lookup::run),
+    ("goodput", goodput::run),
+    ("scale", scale::run),
+    ("memory", memory::run),
     ("resume", resume::run),
     ("probe", probe::run),
     ("realtime", realtime::run),

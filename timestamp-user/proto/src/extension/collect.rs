@@ -39,12 +39,11 @@ impl Collector {
         report: &Report<'_>,
         newest_first: impl Iterator<Item = Timestamp> + Clone,
     ) {
-        // ACK Delay counts from the largest packet. If that has no stamp, it came later still.
+        // ACK Delay counts from the largest packet. Without that, only the newest stamp is known to
+        // precede the ACK.
         let largest = newest_first.clone().find(|found| found.packet_number == report.ack.largest);
-        let Some(reference) = largest.or_else(|| newest_first.clone().next()) else {
-            return;
-        };
-        let ack_sent = reference.time + report.ack_delay;
+        let newest = || newest_first.clone().next().map_or(Duration::ZERO, |newest| newest.time);
+        let ack_sent = largest.map_or_else(newest, |largest| largest.time + report.ack_delay);
         let start = self.samples.len();
         for Timestamp { packet_number, time } in newest_first {
             if let Some(departure) = path.departures.take(packet_number) {

@@ -58,7 +58,7 @@ impl Extension {
         }
         self.note_departure(packet, size, elicits_ack, now);
         self.paths.release_abandoned();
-        self.update_reserve();
+        self.shrink_reserve();
     }
 
     /// The frames elicit an ACK and do not probe, so they go only where the stack has put such a one.

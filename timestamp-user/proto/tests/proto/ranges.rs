@@ -125,3 +125,17 @@ fn an_unknown_frame_leaves_the_rest_as_it_is() {
     let payload = [hex("01 4abc"), hex(FIRST_EXAMPLE)].concat();
     assert_eq!(End::facing(&Config::default()).receive(1, &payload, 10).unwrap(), payload);
 }
+
+#[test]
+fn the_reserve_fits_behind_a_long_header_packet() {
+    let config = Config::default().reserve(Reserve::constant(256).unwrap()).clone();
+    let mut end = End::new(&config, &Config::default());
+    for (size, reserve) in [(500, 256), (500, 100), (100, 0)] {
+        end.extension.on_long_header(size);
+        assert_eq!(end.reserve(), reserve);
+    }
+    end.send(&PING, 0);
+    assert_eq!(end.reserve(), 0);
+    end.extension.on_datagram_sent();
+    assert_eq!(end.reserve(), 256);
+}

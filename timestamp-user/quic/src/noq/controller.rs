@@ -52,7 +52,7 @@ impl Controller for Wrapper {
         lost: u64,
         largest: u64,
     ) {
-        let handover = self.resumer.on_congestion(persistent, lost);
+        let handover = self.resumer.on_congestion(sent, persistent, lost, self.inner.window());
         self.hand_over(now, handover);
         self.inner.on_congestion_event(now, sent, persistent, ecn, lost, largest);
     }
@@ -83,7 +83,7 @@ impl Controller for Wrapper {
     }
 
     fn window(&self) -> u64 {
-        self.resumer.logic.window(self.inner.window())
+        self.limit(self.inner.window())
     }
 
     fn metrics(&self) -> ControllerMetrics {

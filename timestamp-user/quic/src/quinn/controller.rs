@@ -43,7 +43,7 @@ impl Controller for Wrapper {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
-        let handover = self.resumer.on_congestion(persistent, lost);
+        let handover = self.resumer.on_congestion(sent, persistent, lost, self.inner.window());
         self.hand_over(now, handover);
         self.inner.on_congestion_event(now, sent, persistent, lost);
     }
@@ -54,7 +54,7 @@ impl Controller for Wrapper {
     }
 
     fn window(&self) -> u64 {
-        self.resumer.logic.window(self.inner.window())
+        self.limit(self.inner.window())
     }
 
     fn metrics(&self) -> ControllerMetrics {

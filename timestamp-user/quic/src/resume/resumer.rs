@@ -74,12 +74,17 @@ impl Resumer {
         })
     }
 
-    pub(crate) fn on_congestion(&mut self, persistent: bool, lost: u64) -> Option<Handover> {
+    pub(crate) fn on_congestion(
+        &mut self,
+        sent: Instant,
+        persistent: bool,
+        lost: u64,
+        wrapped: u64,
+    ) -> Option<Handover> {
         self.progress.lost += lost;
-        // Even a retreat that ends at once must void the saved values.
-        self.logic.on_congestion(false);
+        let handover = self.logic.on_congestion(sent, persistent, wrapped);
         self.publish();
-        self.logic.on_congestion(persistent).inspect(|_| self.publish())
+        handover
     }
 
     fn publish(&self) {

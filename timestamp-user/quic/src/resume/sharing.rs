@@ -144,10 +144,13 @@ impl Sharing {
         })
     }
 
-    /// A new controller has taken over, as after a migration.
+    /// A new controller has taken over, as after a migration. A jump under way will never be validated.
     pub(crate) fn on_new_path(&mut self, now: Instant) {
         self.meter = Some(PathMeter::new(now));
-        (self.addresses, self.announced, self.lease) = (None, None, None);
+        (self.addresses, self.announced) = (None, None);
+        if let Some(lease) = self.lease.take() {
+            lease.void(SystemTime::now());
+        }
     }
 
     /// The returned values, if they hold for this peer at this moment, and nobody else has them.
@@ -167,8 +170,8 @@ impl Sharing {
             Phase::Reconnaissance if self.returned.is_none() => Phase::Normal,
             phase => phase,
         };
-        *jump = jump.or(resume.jump());
-        if *phase == Phase::SafeRetreat && !std::mem::replace(retreated, true) {
+        *jump = resume.jump();
+        if resume.has_retreated() && !std::mem::replace(retreated, true) {
             self.lease.iter().for_each(|lease| lease.void(SystemTime::now()));
         }
         self.lease.take_if(|_| *phase == Phase::Normal);

@@ -20,7 +20,7 @@ const CHECKED: &str = "the TLS configuration was checked when the binding took i
 
 /// What protects the packets that precede any secret.
 pub(super) struct Opening {
-    suite: Suite,
+    pub(super) suite: Suite,
     /// For the stack's own code for Retry tags.
     stock: QuicServerConfig,
 }
@@ -32,10 +32,6 @@ impl Opening {
     ) -> Result<Arc<Self>, Error> {
         let suite = tls::initial_suite(provider).ok_or_else(|| Error::tls("no initial suite"))?;
         Ok(Arc::new(Self { suite, stock: server.try_into().map_err(Error::tls)? }))
-    }
-
-    pub(super) fn keys(&self, version: Version, id: &[u8], side: rustls::Side) -> Keys {
-        session::wrap(self.suite.keys(id, side, version), Key::for_handshake)
     }
 
     pub(super) fn retry_tag(&self, version: u32, id: Cid<'_>, packet: &[u8]) -> [u8; 16] {
@@ -60,7 +56,8 @@ impl Server {
 impl crypto::ServerConfig for Server {
     fn initial_keys(&self, version: u32, id: Cid<'_>) -> Result<Keys, UnsupportedVersion> {
         let version = tls::version(version).ok_or(UnsupportedVersion)?;
-        Ok(self.opening.keys(version, &id[..], rustls::Side::Server))
+        let keys = self.opening.suite.keys(&id[..], rustls::Side::Server, version);
+        Ok(session::wrap(keys, |inner| Key { inner, hook: None, level: None }))
     }
 
     fn retry_tag(&self, version: u32, id: Cid<'_>, packet: &[u8]) -> [u8; 16] {

@@ -33,7 +33,7 @@ pub(crate) struct Wrapper {
 impl Wrapper {
     pub(crate) fn hand_over(&mut self, now: Instant, handover: Option<Handover>) {
         if let Some(Handover { window, congested, .. }) = handover {
-            self.inner = self.factory.0(Some(window)).build(now, self.mtu);
+            self.inner = self.factory.0(Some(window.max(self.least_window()))).build(now, self.mtu);
             if congested {
                 super::super::controller::congest(&mut *self.inner, now);
             }
@@ -50,9 +50,19 @@ impl Wrapper {
         self.hand_over(now, handover);
     }
 
+    /// RFC 9002's. Below it a stack with jumbo packets could send none.
+    fn least_window(&self) -> u64 {
+        2 * u64::from(self.mtu)
+    }
+
+    /// The window to send by, given the wrapped controller's.
+    pub(crate) fn limit(&self, wrapped: u64) -> u64 {
+        self.resumer.logic.window(wrapped).max(self.least_window().min(wrapped))
+    }
+
     pub(crate) fn describe(&self) -> ControllerMetrics {
         let mut metrics = self.inner.metrics();
-        metrics.congestion_window = self.resumer.logic.window(metrics.congestion_window);
+        metrics.congestion_window = self.limit(metrics.congestion_window);
         // Without a rate of the controller's, the stack paces by the window.
         metrics.pacing_rate.take_if(|_| self.resumer.logic.phase() == Phase::Unvalidated);
         metrics

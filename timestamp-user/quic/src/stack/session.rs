@@ -27,7 +27,7 @@ pub(super) struct Session {
 impl crypto::Session for Session {
     fn initial_keys(&self, id: Cid<'_>, side: Side) -> Keys {
         let side = if side.is_client() { rustls::Side::Client } else { rustls::Side::Server };
-        self.opening.keys(self.version.1, &id[..], side)
+        wrap(self.opening.suite.keys(&id[..], side, self.version.1), |key| self.tls.key(key, None))
     }
 
     fn handshake_data(&self) -> Option<Box<dyn Any>> {
@@ -70,8 +70,10 @@ impl crypto::Session for Session {
 
     fn write_handshake(&mut self, out: &mut Vec<u8>) -> Option<Keys> {
         Some(match self.tls.write(out)? {
-            (Space::ApplicationData, keys) => wrap(keys, |key| self.tls.key(key, Level::OneRtt)),
-            (_, keys) => wrap(keys, Key::for_handshake),
+            (Space::ApplicationData, keys) => {
+                wrap(keys, |key| self.tls.key(key, Some(Level::OneRtt)))
+            }
+            (_, keys) => wrap(keys, |key| self.tls.key(key, None)),
         })
     }
 

@@ -1,0 +1,155 @@
+//! Many connections, many IDs, and a server that stalls.
+
+use std::time::Duration;
+
+use nix::sys::socket::{setsockopt, sockopt};
+use quicstamp_client::{Monotonic, Options, Source};
+use quicstamp_tests::quic::{Crowd, Setup, Tally};
+use quicstamp_tests::udp::{PORT, Receiver, packet, sender, set_fingerprint};
+use quicstamp_tests::{Rig, block_on, cost};
+
+use crate::spread::Rounds;
+use crate::{Row, xdp};
+
+const COUNTS: [usize; 3] = [100, 1000, 10_000];
+const DATAGRAMS: usize = 100_000;
+
+pub(crate) fn run() {
+    live_connections();
+    many_ids();
+    for megabits in [Some(1000), None] {
+        stall(megabits);
+    }
+}
+
+/// As much memory as by default, in as many rings as that gives, so that cache misses count.
+fn many_rings(rig: &Rig) -> Options {
+    rig.options().rings(4096).depth(256).clone()
+}
+
+fn live_connections() {
+    let mut tallies = [Tally::default(); 3];
+    let whole = Rounds::<3>::run(3, |index| {
+        let rig = Rig::with_daemon();
+        block_on(async {
+            let patient = |setup: Setup| {
+                setup.transport(|transport| {
+                    transport.max_idle_timeout(None).mtu_discovery_config(None)
+                })
+            };
+            let client = patient(Setup::client(&rig)).build(&rig.client);
+            let server = patient(Setup { listener: many_rings(&rig), ..Setup::server(&rig) })
+                .build(&rig.server);
+            let crowd =
+                Crowd::gather(&client, &server, (rig.server.v4, PORT).into(), COUNTS[index]).await;
+            let (cpu, before) = (cost::cpu_time(std::process::id()), tallies[index].sent);
+            crowd.chatter(DATAGRAMS).await;
+            let cpu = cost::cpu_time(std::process::id()) - cpu;
+            crowd.disperse(&mut tallies[index]).await;
+            cpu.as_secs_f64() * 1e6 / (tallies[index].sent - before) as f64
+        })
+    });
+    for (index, Tally { sent, stamped, wrong, .. }) in tallies.into_iter().enumerate() {
+        let share = stamped as f64 / sent as f64;
+        Row {
+            measure: &format!("{} live connections", COUNTS[index]),
+            result: format!(
+                "{:.3}% of {sent} stamped, {wrong} wrong; {:.1} µs of CPU per packet for both ends",
+                share * 100.0,
+                whole.median(index)
+            ),
+            target: "99.9%, none wrong",
+            met: share >= 0.999 && wrong == 0,
+        }
+        .print();
+    }
+
+    let rig = Rig::with_daemon();
+    let _receiver = Receiver::on(Rig::bind(&rig.server, (rig.server.v4, PORT)), &many_rings(&rig));
+    let program =
+        Rounds::<3>::run(9, |index| xdp::fresh_packets(&rig, &rig.program(), COUNTS[index] as u64));
+    let (whole, alone) = (whole.ratio(2, 0), program.ratio(2, 0));
+    Row {
+        measure: "Time per packet with 10,000 connections, beside 100",
+        result: format!(
+            "{whole} times in all; {alone} times in the XDP program: {:.0} ns and {:.0} ns",
+            program.median(2),
+            program.median(0)
+        ),
+        target: "2 times",
+        met: whole.median <= 2.0 && alone.median <= 2.0,
+    }
+    .print();
+}
+
+fn many_ids() {
+    let rig = Rig::with_daemon();
+    let (receiver, from) = (
+        Receiver::on(Rig::bind(&rig.server, (rig.server.v4, PORT)), &many_rings(&rig)),
+        sender(&rig),
+    );
+    let (mut stamped, mut wrong) = (0, 0);
+    for batch in 0..300 {
+        let send = |id: u64| {
+            let (payload, before) = (packet(id % 100_000, 100), Monotonic::now());
+            from.send_to(&payload, (rig.server.v4, PORT)).unwrap();
+            (payload, before)
+        };
+        let sent: Vec<_> = (batch * 1000..).take(1000).map(send).collect();
+        let (taken, end) = (receiver.take(sent.len()), Monotonic::now());
+        for (payload, stamp) in taken {
+            let before = sent.iter().find(|sent| sent.0 == payload).unwrap().1;
+            stamped += u32::from(stamp.is_some_and(|stamp| stamp.source == Source::Xdp));
+            wrong += u32::from(stamp.is_some_and(|stamp| !(before..end).contains(&stamp.time)));
+        }
+    }
+    Row {
+        measure: "100,000 connection IDs in 4,096 rings",
+        result: format!("{:.3}% of 300000 stamped, {wrong} wrong", f64::from(stamped) / 3000.0),
+        target: "none wrong",
+        met: wrong == 0,
+    }
+    .print();
+}
+
+/// One connection's packets, from a sender that does not slow down, into the default rings.
+fn stall(megabits: Option<u32>) {
+    const BURST: usize = 40;
+    let rig = Rig::with_daemon();
+    rig.merge_at_server(Some(Duration::from_micros(50))).unwrap();
+    let (socket, from) = (Rig::bind(&rig.server, (rig.server.v4, PORT)), sender(&rig));
+    setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20)).unwrap();
+    setsockopt(&from, sockopt::UdpGsoSegment, &1200).unwrap();
+    let receiver = Receiver::on(socket, Options::default().daemon(rig.socket()));
+
+    let gap = megabits.map_or(0, |megabits| BURST as u64 * 1242 * 8000 / u64::from(megabits));
+    let (mut burst, start, mut sent) =
+        (packet(1, 1200).repeat(BURST), Monotonic::now().as_nanos(), 0);
+    while let elapsed @ ..50_000_000 = Monotonic::now().as_nanos() - start {
+        if elapsed >= sent / BURST as u64 * gap {
+            for payload in burst.chunks_mut(1200) {
+                sent += 1;
+                set_fingerprint(payload, sent);
+            }
+            from.send_to(&burst, (rig.server.v4, PORT)).unwrap();
+        }
+    }
+    receiver.socket.get_ref().set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+    let (mut buffer, mut kept, mut stamped) = (vec![0; 1 << 16], 0, 0);
+    while let Ok(received) = receiver.socket.recv(&mut buffer) {
+        for datagram in received.datagrams(&buffer) {
+            (kept, stamped) =
+                (kept + 1, stamped + u32::from(receiver.look_up(datagram.payload).is_some()));
+        }
+    }
+    Row {
+        measure: &format!(
+            "A stall of 50 ms with a 4 MiB socket buffer, at {:.1} Gbit/s",
+            (sent * 1242 * 8) as f64 / 5e7
+        ),
+        result: format!("{stamped} stamps for the {kept} packets that the socket kept of {sent}"),
+        target: "all",
+        met: stamped == kept,
+    }
+    .print();
+}

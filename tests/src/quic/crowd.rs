@@ -1,0 +1,88 @@
+//! Many connections from one end to another, each with its own audit.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use quicstamp_client::Source;
+use quicstamp_quic::{Feed, Timestamps};
+use quinn::Connection;
+use tokio::time::sleep;
+
+use super::{End, drain};
+
+pub struct Crowd<'a> {
+    client: &'a End,
+    server: &'a End,
+    /// By the number of the client's session.
+    members: Vec<(usize, Connection, Feed)>,
+    _accepted: Vec<Connection>,
+}
+
+/// Of ack-eliciting packets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub sent: usize,
+    pub arrived: usize,
+    /// Those whose XDP stamp came back.
+    pub stamped: usize,
+    pub wrong: usize,
+}
+
+impl<'a> Crowd<'a> {
+    pub async fn gather(
+        client: &'a End,
+        server: &'a End,
+        address: SocketAddr,
+        count: usize,
+    ) -> Self {
+        let mut pairs = Vec::new();
+        for _ in 0..count {
+            let (up, down) = tokio::join!(client.dial(address), server.accept());
+            pairs.push((client.tap.sessions(), up.unwrap(), down.unwrap()));
+        }
+        // From here on there is no await, so the log and the feeds begin at the same packet.
+        client.tap.take_sent();
+        let (members, _accepted) = pairs
+            .into_iter()
+            .map(|(session, up, down)| {
+                let feed = up.feed(1 << 20).unwrap();
+                ((session, up, feed), down)
+            })
+            .unzip();
+        Self { client, server, members, _accepted }
+    }
+
+    /// Sends so many datagrams, one from each connection in turn.
+    pub async fn chatter(&self, datagrams: usize) {
+        for (count, (_, connection, _)) in self.members.iter().cycle().take(datagrams).enumerate() {
+            connection.send_datagram([0; 100][..].into()).unwrap();
+            if count % 8 == 7 {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Waits for the last ACKs, and adds to `tally`.
+    pub async fn disperse(self, tally: &mut Tally) {
+        sleep(Duration::from_millis(200)).await;
+        let mut sent = HashMap::<_, Vec<_>>::new();
+        self.client
+            .tap
+            .take_sent()
+            .into_iter()
+            .for_each(|packet| sent.entry(packet.session).or_default().push(packet));
+        for (session, _, mut feed) in self.members {
+            let samples =
+                drain(&mut feed).into_iter().map(|sample| (sample.packet_number, sample)).collect();
+            let report =
+                self.server.witness.judge(sent.get(&session).map_or(&[], Vec::as_slice), &samples);
+            tally.sent += report.sent;
+            tally.arrived += report.stamped.len() + report.unstamped.len();
+            tally.stamped += report.from_source(Source::Xdp);
+            tally.wrong += report.wrong;
+        }
+        self.server.witness.forget();
+        self.server.tap.take_sent();
+    }
+}
