@@ -109,10 +109,15 @@ impl<'a, B: Blocks + ?Sized> Rings<'a, B> {
         let place = Place::new(connection, self.geometry);
         let group = self.blocks.block(self.geometry.first_block(place.group, 0))?;
         // The connection may have shared its home before it found an idle ring.
-        (0..WAYS)
-            .filter(|&way| way == place.home || Owner(group.owner(way).load()).tag() == place.tag)
-            .filter_map(|way| self.ring(group, place.group, way).find(fingerprint))
-            .min()
+        let mut first = self.ring(group, place.group, place.home).find(fingerprint);
+        for way in (1..WAYS).map(|step| (place.home + step) % WAYS) {
+            if Owner(group.owner(way).load()).tag() == place.tag
+                && let Some(found) = self.ring(group, place.group, way).find(fingerprint)
+            {
+                first = Some(first.map_or(found, |first| first.min(found)));
+            }
+        }
+        first
     }
 
     #[inline(always)]

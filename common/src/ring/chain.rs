@@ -87,7 +87,7 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
     }
 
     /// The stamp of the datagram with `fingerprint`.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, fingerprint: Fingerprint) -> Option<Record> {
         let newest = self.bucket(fingerprint)?.load();
         acquire();

@@ -87,16 +87,16 @@ pub(crate) fn packets(input: &[u8]) {
             PathData::parse(frames).into_iter().flatten().for_each(|data| from.send(&data));
         } else if action & 2 != 0 {
             let mut payload = frames.to_vec();
-            if to.on_receive(packet, &mut payload, Some(now), || now).is_err() {
+            let Ok(len) = to.on_receive(packet, &mut payload, Some(now), || now) else {
                 return;
-            }
-            assert_eq!(Extension::check_handshake_packet(&payload), Ok(()));
+            };
+            assert_eq!(Extension::check_handshake_packet(&payload[..len]), Ok(()));
         } else if let Some(written) = of_a_stack(frames, multipath) {
             let mut payload = send(from, packet, frames, now);
-            to.on_receive(packet, &mut payload, Some(now), || now).unwrap();
-            assert_eq!(of_a_stack(&payload, multipath), Some(written));
+            let len = to.on_receive(packet, &mut payload, Some(now), || now).unwrap();
+            assert_eq!(of_a_stack(&payload[..len], multipath), Some(written));
         }
-        for sample in to.samples() {
+        for sample in &to.take_samples() {
             meter.on_sample(sample);
             assert!(delay.update(sample).queueing <= sample.rtt() + Duration::from_micros(1));
         }

@@ -144,14 +144,25 @@ impl Listener {
 
 impl StampSource for Listener {
     fn stamp(&self, datagram: &Datagram<'_>) -> Option<Stamp> {
-        let stamp = self.keeper.rings.load().as_ref().and_then(|rings| rings.find(datagram));
-        let stamp = stamp.or_else(|| {
-            let time = datagram.buffer_time.filter(|_| !datagram.merged)?;
-            Some(Stamp::new(time, Source::Socket))
-        });
-        let source = stamp.map_or(Source::Application, |stamp| stamp.source);
-        self.lookups[source as usize].fetch_add(1, Relaxed);
-        stamp
+        let mut stamp = [None];
+        self.stamp_all(std::slice::from_ref(datagram), &mut stamp);
+        stamp[0]
+    }
+
+    /// With no atomic write between the lookups, their cache misses overlap.
+    #[inline]
+    fn stamp_all(&self, datagrams: &[Datagram<'_>], stamps: &mut [Option<Stamp>]) {
+        let (rings, mut counts) = (self.keeper.rings.load(), [0; 4]);
+        for (datagram, stamp) in datagrams.iter().zip(stamps) {
+            *stamp = rings.as_ref().and_then(|rings| rings.find(datagram)).or_else(|| {
+                let time = datagram.buffer_time.filter(|_| !datagram.merged)?;
+                Some(Stamp::new(time, Source::Socket))
+            });
+            counts[stamp.map_or(Source::Application, |stamp| stamp.source) as usize] += 1;
+        }
+        for (total, count) in self.lookups.iter().zip(counts).filter(|&(_, count)| count > 0) {
+            total.fetch_add(count, Relaxed);
+        }
     }
 }
 

@@ -91,6 +91,13 @@ pub trait StampSource: Send + Sync {
     ///
     /// This is called for each datagram right after the socket is read, so it must not block.
     fn stamp(&self, datagram: &Datagram<'_>) -> Option<Stamp>;
+
+    /// Fills `stamps` for the `datagrams` of one read, which a listener does faster than one by one.
+    fn stamp_all(&self, datagrams: &[Datagram<'_>], stamps: &mut [Option<Stamp>]) {
+        for (datagram, stamp) in datagrams.iter().zip(stamps) {
+            *stamp = self.stamp(datagram);
+        }
+    }
 }
 
 impl<F: Fn(&Datagram<'_>) -> Option<Stamp> + Send + Sync> StampSource for F {

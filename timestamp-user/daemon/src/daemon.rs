@@ -83,6 +83,7 @@ impl Daemon {
         if let Some(why) = pins.why_unpinned() {
             log::warn!("running unpinned, so stamping ends with this process: {why}");
         }
+        sys::release_freed_memory();
         log::info!("listening at {}", config.socket.display());
 
         let view = watch::Sender::new(interfaces.view());

@@ -11,7 +11,7 @@ use crate::varint;
 const MAX_WAITING: usize = 2048;
 
 /// A queue that has drained gives back its memory down to this many stamps.
-const IDLE_CAPACITY: usize = 64;
+const IDLE_CAPACITY: usize = 32;
 
 /// Room for a range's two header fields, unless it lies 16,384 packets back or holds 64 stamps.
 const RANGE_HEADER: usize = 3;

@@ -15,7 +15,7 @@ const LATE_PACKETS: u64 = 4096;
 const REORDERED_PACKETS: u64 = 128;
 
 /// A queue that has drained gives back its memory down to this many packets.
-const IDLE_CAPACITY: usize = 32;
+const IDLE_CAPACITY: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Departure {
@@ -38,7 +38,11 @@ impl Departures {
 
     /// Returns a packet once: a peer may repeat its timestamps.
     pub(crate) fn take(&mut self, packet_number: u64) -> Option<Departure> {
-        let index = self.0.binary_search_by_key(&packet_number, |&(number, _)| number).ok()?;
+        // Most packets are in here, so one lies at or just ahead of its distance from the first.
+        let distance = usize::try_from(packet_number.checked_sub(self.0.front()?.0)?).ok()?;
+        let mut nearby = (0..self.0.len().min(distance.saturating_add(1))).rev().take(4);
+        let search = || self.0.binary_search_by_key(&packet_number, |&(number, _)| number).ok();
+        let index = nearby.find(|&index| self.0[index].0 == packet_number).or_else(search)?;
         self.0[index].1.take()
     }
 
@@ -61,7 +65,7 @@ impl Departures {
         while self.0.pop_front_if(|(number, packet)| packet.is_none() || *number < oldest).is_some()
         {
         }
-        if self.0.is_empty() {
+        if self.0.len() <= IDLE_CAPACITY {
             self.0.shrink_to(IDLE_CAPACITY);
         }
     }

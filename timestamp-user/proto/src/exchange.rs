@@ -156,7 +156,11 @@ impl Exchange {
         (due && self.may_send(kind)).then_some(&outgoing.frame)
     }
 
+    #[inline]
     pub(crate) fn unsent_len(&self, level: Level) -> usize {
+        if self.outbox.iter().all(Option::is_none) {
+            return 0;
+        }
         Kind::ALL.iter().filter_map(|&kind| self.unsent(kind, level)).map(<[u8]>::len).sum()
     }
 

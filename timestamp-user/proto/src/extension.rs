@@ -145,6 +145,7 @@ impl Extension {
     /// The bytes that the stack must leave free at the end of its next packet of `level`.
     ///
     /// It changes only within the methods that take `&mut self`.
+    #[inline]
     pub fn reserve(&self, level: Level) -> usize {
         match level {
             Level::ZeroRtt => self.unsent_len(level).min(Reserve::MAX).min(self.room()),
@@ -230,9 +231,9 @@ impl Extension {
         }
     }
 
-    /// The samples in the packet that was received last, each ACK's in their order of arrival.
-    pub fn samples(&self) -> &[Sample] {
-        self.collector.as_ref().map_or(&[], Collector::samples)
+    /// Takes the samples in the packet that was received last, each ACK's in their order of arrival.
+    pub fn take_samples(&mut self) -> Vec<Sample> {
+        self.collector.as_mut().map(Collector::take).unwrap_or_default()
     }
 
     /// The state of BDP frames and congestion data, if either is on.

@@ -33,12 +33,14 @@ pub struct Frame<'a> {
 impl<'a> Frame<'a> {
     /// Reads the frame at the start of `payload`. Returns `None` if its type is unknown, and with
     /// that its length.
+    #[inline]
     pub fn parse(payload: &'a [u8]) -> Result<Option<Self>, Error> {
         Self::parse_agreed(payload, None)
     }
 
     /// Like [`parse`](Self::parse), for a 1-RTT packet between ends that have `agreed` on a format.
     /// Nothing else tells an in-place ACK from a plain one.
+    #[inline(always)]
     pub fn parse_agreed(
         payload: &'a [u8],
         agreed: Option<AckFormat>,
@@ -60,11 +62,13 @@ impl<'a> Frame<'a> {
     }
 
     /// The type of the frame at the start of `payload`, known or not.
+    #[inline]
     pub fn type_of(payload: &[u8]) -> Result<u64, Error> {
         Reader(payload).varint()
     }
 
     /// Whether the frame obliges its receiver to send an ACK.
+    #[inline]
     pub fn elicits_ack(&self) -> bool {
         self.ack.is_none() && !matches!(self.ty, 0x00 | 0x1c | 0x1d)
     }
@@ -109,6 +113,7 @@ enum Field {
 
 impl Field {
     /// Returns the length of the field's content, where it has one.
+    #[inline]
     fn skip(self, reader: &mut Reader<'_>) -> Result<usize, Error> {
         let len = match self {
             Self::Integer => return reader.skip(1).map(|()| 0),
@@ -125,6 +130,7 @@ impl Field {
 }
 
 /// The name and the fields of each frame but the ACKs.
+#[inline]
 const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
     use Field::{ConnectionId, Fixed, Integer, Prefixed, Protected, Rest, Statistics, Zeros};
 

@@ -101,7 +101,10 @@ impl Hook {
     }
 
     pub(crate) fn negotiate(&self, peer_params: &[u8]) {
-        self.update(|state| state.error = state.extension.negotiate(peer_params).err());
+        self.update(|state| {
+            state.error = state.extension.negotiate(peer_params).err();
+            state.update_collecting();
+        });
     }
 
     pub(crate) fn on_send(&self, packet: Packet, payload: &mut [u8], size: usize) {
@@ -127,8 +130,12 @@ impl Hook {
             state.record(|format| {
                 Traced::received(packet, payload, size, format, time.unwrap_or_else(Instant::now))
             });
-            let Err(error) = state.extension.on_receive(packet, payload, time, Instant::now) else {
-                return state.publish();
+            let error = match state.extension.on_receive(packet, payload, time, Instant::now) {
+                Ok(len) => {
+                    payload.truncate(len);
+                    return state.publish();
+                }
+                Err(error) => error,
             };
             // RFC 9000 prescribes PROTOCOL_VIOLATION for a packet without frames.
             payload.clear();
@@ -163,7 +170,9 @@ impl State {
     }
 
     fn record(&mut self, packet: impl Fn(Option<AckFormat>) -> Traced) {
-        self.traces.retain(|outlet| outlet.publish([packet(self.extension.ack_format())]));
+        if !self.traces.is_empty() {
+            self.traces.retain(|outlet| outlet.publish([packet(self.extension.ack_format())]));
+        }
     }
 
     pub(crate) fn on_new_path(&mut self, now: Instant) {
@@ -182,12 +191,13 @@ impl State {
     }
 
     fn publish(&mut self) {
+        let samples = self.extension.take_samples();
         if let Some(sharing) = &mut self.sharing {
-            sharing.on_receive(&self.extension);
-        } else if self.feeds.is_empty() {
+            sharing.on_receive(&self.extension, &samples);
+        }
+        if samples.is_empty() {
             return;
         }
-        let samples = self.extension.samples();
         self.feeds.retain(|(path, outlet)| {
             let wanted = |sample: &Sample| path.is_none_or(|path| path == sample.path);
             outlet.publish(samples.iter().copied().filter(wanted))

@@ -62,11 +62,16 @@ pub(crate) fn wants_max_reserve() -> bool {
 
 /// Notes a packet with its hook, if that shares data about the packet's path.
 pub(crate) fn sealed(packet: &[u8], hook: Option<&Arc<Hook>>) {
-    SEALED.set(hook.zip(packet.last_chunk()).map(|(hook, &fingerprint)| Sealed {
-        hook: Arc::downgrade(hook),
-        fingerprint,
-        on_path: false,
-    }));
+    SEALED.with_borrow_mut(|sealed| {
+        let Some((hook, &fingerprint)) = hook.zip(packet.last_chunk()) else {
+            return *sealed = None;
+        };
+        // Within a batch the reference is used again.
+        let last =
+            sealed.take().map(|last| last.hook).filter(|last| last.as_ptr() == Arc::as_ptr(hook));
+        let hook = last.unwrap_or_else(|| Arc::downgrade(hook));
+        *sealed = Some(Sealed { hook, fingerprint, on_path: false });
+    });
 }
 
 /// For a controller that is told of a packet. Returns the packet's hook if that is `wanted`.

@@ -10,7 +10,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
-use quicstamp_client::{Handoff, Received, StampSource, StampedSocket};
+use quicstamp_client::{Datagram, Handoff, Received, StampSource, StampedSocket};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -57,15 +57,26 @@ impl Socket {
                 break count;
             }
         };
-        for ((received, buffer), description) in
-            received[..count].iter().zip(buffers).zip(descriptions)
-        {
-            for datagram in received.datagrams(buffer) {
-                self.handoff.put(datagram.payload, self.source.stamp(&datagram));
-            }
+        let read = received[..count].iter().zip(&*buffers);
+        self.look_up(read.flat_map(|(received, buffer)| received.datagrams(buffer)));
+        for (received, description) in received[..count].iter().zip(descriptions) {
             *description = describe(received);
         }
         Poll::Ready(Ok(count))
+    }
+
+    fn look_up<'a>(&self, mut datagrams: impl Iterator<Item = Datagram<'a>>) {
+        const BATCH: usize = 16;
+        while let Some(first) = datagrams.next() {
+            let (mut batch, mut stamps, mut len) = ([first; BATCH], [None; BATCH], 1);
+            for (place, datagram) in batch[1..].iter_mut().zip(&mut datagrams) {
+                (*place, len) = (datagram, len + 1);
+            }
+            self.source.stamp_all(&batch[..len], &mut stamps);
+            for (datagram, stamp) in batch[..len].iter().zip(stamps) {
+                self.handoff.put(datagram.payload, stamp);
+            }
+        }
     }
 }
 

@@ -26,7 +26,7 @@ struct Contender {
     rig: Rig,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Kind {
     Ours,
     Passer,
@@ -49,8 +49,10 @@ impl Contender {
             ),
             Kind::NoXdp => (Box::new(()), [None, None]),
         };
-        let runtimes = [(); 2]
-            .map(|()| Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap());
+        // The name tells the contenders apart in a profile.
+        let mut builder = Builder::new_multi_thread();
+        builder.worker_threads(1).thread_name(format!("{kind:?}")).enable_all();
+        let runtimes = [(); 2].map(|()| builder.build().unwrap());
         let endpoints = [0, 1].map(|end| {
             let _inside = runtimes[end].enter();
             bare_endpoint(hosts[end], daemons[end].clone())

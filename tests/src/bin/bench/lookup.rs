@@ -35,12 +35,12 @@ pub(crate) fn run() {
 
 /// In a full ring. The datagrams are short, since a stack has just read them into the cache.
 fn times(mut options: Options, depth: u64, with_hits: bool) {
-    const BATCH: u64 = 4096;
+    const BATCH: u64 = 256;
     let rig = Rig::with_daemon();
     let receiver =
         Receiver::on(Rig::bind(&rig.server, (rig.server.v4, PORT)), options.daemon(rig.socket()));
-    let (program, mut payload) = (rig.program(), packet(1, 32));
-    let (mut frame, mut written, mut absent) = (frame(&rig, PORT, &payload), 0, u64::MAX / 2);
+    let (program, mut payloads) = (rig.program(), vec![packet(1, 32); BATCH as usize]);
+    let (mut frame, mut written, mut absent) = (frame(&rig, PORT, &payloads[0]), 0, u64::MAX / 2);
     let mut write = |count| {
         for _ in 0..count {
             written += 1;
@@ -51,23 +51,26 @@ fn times(mut options: Options, depth: u64, with_hits: bool) {
     };
     write(depth);
     let peer = (rig.client.v4, 1).into();
-    let rounds = Rounds::<3>::run(101, |contender| {
+    let rounds = Rounds::<4>::run(101, |contender| {
         absent += BATCH;
-        let (first, start) = (if contender == 0 { write(BATCH) } else { absent }, Instant::now());
-        for fingerprint in first..first + BATCH {
-            if contender == 2 {
-                black_box(Instant::now());
-            } else {
-                set_fingerprint(&mut payload, fingerprint);
-                black_box(receiver.listener.stamp(&Datagram::new(black_box(&payload), peer)));
-            }
+        let first = if contender < 2 { write(BATCH) } else { absent };
+        (first..).zip(&mut payloads).for_each(|(number, payload)| set_fingerprint(payload, number));
+        let datagrams: Vec<_> =
+            payloads.iter().map(|payload| Datagram::new(payload, peer)).collect();
+        let (listener, start) = (&receiver.listener, Instant::now());
+        match contender {
+            0 => datagrams
+                .chunks(16)
+                .for_each(|read| listener.stamp_all(read, black_box(&mut [None; 16]))),
+            3 => datagrams.iter().for_each(|_| _ = black_box(Instant::now())),
+            _ => datagrams.iter().for_each(|datagram| _ = black_box(listener.stamp(datagram))),
         }
         start.elapsed().as_nanos() as f64 / BATCH as f64
     });
     let row = |measure: &str, index, target, limit| {
-        let ratio = rounds.ratio(index, 2);
+        let ratio = rounds.ratio(index, 3);
         let result =
-            format!("{ratio} times: {:.0} ns and {:.0} ns", rounds.median(index), rounds.median(2));
+            format!("{ratio} times: {:.0} ns and {:.0} ns", rounds.median(index), rounds.median(3));
         Row {
             measure: &format!("{measure}, beside Instant::now()"),
             result,
@@ -77,10 +80,11 @@ fn times(mut options: Options, depth: u64, with_hits: bool) {
         .print();
     };
     if with_hits {
-        assert_eq!(receiver.listener.lookups().xdp, 101 * BATCH);
-        row("Lookup of an in-order packet", 0, "no slower", 1.0);
+        assert_eq!(receiver.listener.lookups().xdp, 2 * 101 * BATCH);
+        row("Lookup of an in-order packet, 16 at a time as in the binding", 0, "no slower", 1.0);
+        row("Lookup of an in-order packet, singly", 1, "no slower", 1.0);
     }
-    row(&format!("Lookup that misses at a depth of {depth}"), 1, "20 times", 20.0);
+    row(&format!("Lookup that misses at a depth of {depth}"), 2, "20 times", 20.0);
 }
 
 fn cost() -> Row<'static> {

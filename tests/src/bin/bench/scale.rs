@@ -12,14 +12,14 @@ use crate::spread::Rounds;
 use crate::{Row, xdp};
 
 const COUNTS: [usize; 3] = [100, 1000, 10_000];
-const DATAGRAMS: usize = 100_000;
+const DATAGRAMS: usize = 40_000;
 
 pub(crate) fn run() {
     live_connections();
     many_ids();
-    for megabits in [Some(1000), None] {
-        stall(megabits);
-    }
+    stall(Some(1000), Options::default());
+    stall(None, Options::default());
+    stall(None, Options::default().rings(28).depth(65_536).clone());
 }
 
 /// As much memory as by default, in as many rings as that gives, so that cache misses count.
@@ -112,15 +112,15 @@ fn many_ids() {
     .print();
 }
 
-/// One connection's packets, from a sender that does not slow down, into the default rings.
-fn stall(megabits: Option<u32>) {
+/// One connection's packets, from a sender that does not slow down.
+fn stall(megabits: Option<u32>, mut options: Options) {
     const BURST: usize = 40;
     let rig = Rig::with_daemon();
     rig.merge_at_server(Some(Duration::from_micros(50))).unwrap();
     let (socket, from) = (Rig::bind(&rig.server, (rig.server.v4, PORT)), sender(&rig));
     setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20)).unwrap();
     setsockopt(&from, sockopt::UdpGsoSegment, &1200).unwrap();
-    let receiver = Receiver::on(socket, Options::default().daemon(rig.socket()));
+    let receiver = Receiver::on(socket, options.daemon(rig.socket()));
 
     let gap = megabits.map_or(0, |megabits| BURST as u64 * 1242 * 8000 / u64::from(megabits));
     let (mut burst, start, mut sent) =
@@ -144,8 +144,9 @@ fn stall(megabits: Option<u32>) {
     }
     Row {
         measure: &format!(
-            "A stall of 50 ms with a 4 MiB socket buffer, at {:.1} Gbit/s",
-            (sent * 1242 * 8) as f64 / 5e7
+            "A stall of 50 ms with a 4 MiB socket buffer, at {:.1} Gbit/s, into rings {} deep",
+            (sent * 1242 * 8) as f64 / 5e7,
+            rig.status().listeners[0].depth
         ),
         result: format!("{stamped} stamps for the {kept} packets that the socket kept of {sent}"),
         target: "all",

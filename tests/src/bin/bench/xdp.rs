@@ -32,6 +32,21 @@ pub(crate) fn run() {
     }
     .print();
 
+    let (mut stray, repeated) =
+        (frame(&rig, PORT, &packet(0, 1200)), frame(&rig, PORT, &packet(0, 1200)));
+    stray[HEADERS - 9] += 1;
+    let steps = Rounds::<4>::run(15, |index| match index {
+        0 => fresh_packets(&rig, &programs[1], 1),
+        3 => fresh_packets(&rig, &programs[0], 1),
+        _ => mean((0..PACKETS).map(|_| bpf::time(&programs[0], [&stray, &repeated][index - 1], 1))),
+    });
+    println!(
+        "    up to the lookup of the address {} times; up to finding a duplicate {}; with the write {}",
+        steps.ratio(1, 0),
+        steps.ratio(2, 0),
+        steps.ratio(3, 0)
+    );
+
     let udp = frame(&rig, PORT + 1, &packet(1, 1200));
     let mut tcp = udp.clone();
     tcp[23] = 6;

@@ -25,12 +25,8 @@ pub(super) struct Report<'a> {
 }
 
 impl Collector {
-    pub(super) fn samples(&self) -> &[Sample] {
-        &self.samples
-    }
-
-    pub(super) fn clear(&mut self) {
-        self.samples.clear();
+    pub(super) fn take(&mut self) -> Vec<Sample> {
+        std::mem::take(&mut self.samples)
     }
 
     pub(super) fn add_ranges(
@@ -45,6 +41,7 @@ impl Collector {
         let newest = || newest_first.clone().next().map_or(Duration::ZERO, |newest| newest.time);
         let ack_sent = largest.map_or_else(newest, |largest| largest.time + report.ack_delay);
         let start = self.samples.len();
+        self.samples.reserve(report.ack.timestamps.map_or(0, |section| section.count() as usize));
         for Timestamp { packet_number, time } in newest_first {
             if let Some(departure) = path.departures.take(packet_number) {
                 let sample = report.sample(packet_number, departure, time, ack_sent);

@@ -31,7 +31,8 @@ impl Extension {
     }
 
     /// Takes the plaintext of a packet that arrived at `stamp`, if that is known, and turns the
-    /// extensions' frames into plain ones of the same length.
+    /// extensions' frames into plain ones. Returns the payload's new length: a stack reads PADDING
+    /// byte by byte, so long runs of it are cut out.
     ///
     /// From a frame on that is unknown, or malformed and not an extension's, the packet stays as
     /// it is for the stack to judge.
@@ -41,9 +42,9 @@ impl Extension {
         payload: &mut [u8],
         stamp: Option<Instant>,
         now: impl Fn() -> Instant,
-    ) -> Result<(), Error> {
+    ) -> Result<usize, Error> {
         if let Some(collector) = &mut self.collector {
-            collector.clear();
+            collector.take();
         }
         if let Some(exchange) = &mut self.exchange {
             exchange.clear_received();
@@ -53,7 +54,8 @@ impl Extension {
         let agreed = agreed.map(|_| self.config.format);
 
         let mut elicits_ack = false;
-        let mut rest = payload;
+        let mut rest = &mut *payload;
+        let mut is_padded = false;
         while !rest.is_empty() {
             if let Some(kind) = path_data_kind(rest) {
                 self.on_path_data(kind, rest, first_copy)?;
@@ -67,6 +69,7 @@ impl Extension {
                 },
             };
             elicits_ack |= frame.elicits_ack();
+            is_padded |= frame.ty == u64::from(PADDING) || frame.ack.is_some();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
             }
@@ -87,7 +90,7 @@ impl Extension {
             self.note_arrival(packet, stamp);
         }
         self.update_reserve();
-        Ok(())
+        Ok(if is_padded { squeeze(payload) } else { payload.len() })
     }
 
     /// Takes the frame at the start of `rest`, and leaves a PING, which elicits an ACK as it did.
@@ -179,6 +182,26 @@ impl Extension {
     }
 }
 
+/// Shortens each run of PADDING to one frame, and returns the new length.
+fn squeeze(payload: &mut [u8]) -> usize {
+    let (mut kept, mut read) = (0, 0);
+    while read < payload.len() {
+        let (len, keep) = match Frame::parse(&payload[read..]) {
+            Ok(Some(frame)) if frame.ty == u64::from(PADDING) => {
+                (frame.bytes.len(), 1 << (frame.bytes[0] >> 6))
+            }
+            Ok(Some(frame)) => (frame.bytes.len(), frame.bytes.len()),
+            _ => (payload.len() - read, payload.len() - read),
+        };
+        if kept < read {
+            payload.copy_within(read..read + keep, kept);
+        }
+        (kept, read) = (kept + keep, read + len);
+    }
+    kept
+}
+
+#[inline]
 fn path_data_kind(payload: &[u8]) -> Option<Kind> {
     Kind::find(Frame::type_of(payload).ok()?)
 }

@@ -1,5 +1,6 @@
 //! What happens to a packet between the stack and encryption.
 
+use std::cell::LazyCell;
 use std::time::Instant;
 
 use super::{Extension, Packet};
@@ -48,15 +49,16 @@ impl Extension {
             }
         }
         rewriter.finish();
+        let now = LazyCell::new(now);
         if let Some(exchange) = self.exchange.as_mut().filter(|_| packet.path == 0 && data_len > 0)
         {
             exchange.note_data(packet.number, || Departure {
-                time: now(),
+                time: *now,
                 size: data_len,
                 elicits_ack,
             });
         }
-        self.note_departure(packet, size, elicits_ack, now);
+        self.note_departure(packet, size, elicits_ack, || *now);
         self.paths.release_abandoned();
         self.shrink_reserve();
     }

@@ -119,8 +119,11 @@ impl End {
     fn receive(&mut self, number: u64, frames: &[u8], micros: u64) -> Result<Vec<u8>, Error> {
         let mut payload = frames.to_vec();
         let stamp = Some(at(micros));
-        self.extension.on_receive(packet(self.path, number), &mut payload, stamp, || at(micros))?;
-        self.samples.extend(self.extension.samples());
+        let len =
+            self.extension
+                .on_receive(packet(self.path, number), &mut payload, stamp, || at(micros))?;
+        payload.truncate(len);
+        self.samples.extend(self.extension.take_samples());
         Ok(payload)
     }
 

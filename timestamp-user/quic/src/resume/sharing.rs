@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use quicstamp_estimate::{CarefulResume, PathMeter, Phase, Progress, Saved};
 use quicstamp_proto::path_data::{Bdp, CongestionData, PathData, PathTuple, Sealed, Statistic};
-use quicstamp_proto::{AckFormat, Extension};
+use quicstamp_proto::{AckFormat, Extension, Sample};
 
 use super::Resumption;
 use super::book::Lease;
@@ -95,11 +95,11 @@ impl Sharing {
     }
 
     /// Takes what the last packet has brought.
-    pub(crate) fn on_receive(&mut self, extension: &Extension) {
+    pub(crate) fn on_receive(&mut self, extension: &Extension, samples: &[Sample]) {
         if let Some(meter) = &mut self.meter
             && extension.ack_format() != Some(AckFormat::OneWayDelay)
         {
-            let on_first_path = extension.samples().iter().filter(|sample| sample.path == 0);
+            let on_first_path = samples.iter().filter(|sample| sample.path == 0);
             on_first_path.for_each(|sample| meter.on_sample(sample));
         }
         for data in extension.exchange().map_or(&[][..], |exchange| exchange.received()) {
