@@ -122,11 +122,10 @@ impl Rig {
         (serve, announced["certificate_sha256"].as_str().unwrap().into())
     }
 
-    /// Runs `quicstamp probe --json` on the client, which has no daemon.
+    /// Runs `quicstamp probe --json` on the client.
     pub fn probe(&self, args: &[&str]) -> Result<Value, String> {
         let mut command = self.quicstamp(&["probe", "--json"]);
-        command.args(args).env("QUICSTAMP_SOCKET", self.path("client.sock"));
-        Self::run(&self.client, &mut command).map(|output| output.parse().unwrap())
+        Self::run(&self.client, command.args(args)).map(|output| output.parse().unwrap())
     }
 
     /// Starts a daemon, and waits until it answers at `socket`.

@@ -52,13 +52,11 @@ fn a_reader_that_is_lapped_gets_its_stamp_or_none() {
     model(|| {
         let shared = Shared::new();
         shared.push(0, 10);
-        let writers = [shared.write([(1, 11)]), shared.write([(2, 12)])];
-        for datagram in [0, 2] {
-            assert!(shared.find(datagram).is_none_or(|time| time == 10 + datagram as u64));
-        }
-        for writer in writers {
-            writer.join().unwrap();
-        }
+        shared.push(1, 11);
+        let reading = shared.clone();
+        let reader = thread::spawn(move || reading.find(0));
+        shared.push(2, 12);
+        assert!(reader.join().unwrap().is_none_or(|time| time == 10));
     });
 }
 

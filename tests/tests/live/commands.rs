@@ -42,8 +42,10 @@ fn status_shows_interfaces_listeners_and_counters() {
 fn the_demo_needs_no_other_tool() {
     let rig = Rig::without_daemon();
     let mut demo = Command::new(built("quicstamp"));
-    demo.args(["demo", "--json"]).env_clear().current_dir("/");
+    demo.args(["demo", "--json", "--report"]).arg(rig.path("page")).env_clear().current_dir("/");
     let report: Value = Rig::run(&rig.client, &mut demo).unwrap().parse().unwrap();
+    let page = fs::read_to_string(rig.path("page")).unwrap();
+    assert!(page.matches("<svg").count() == 3 && page.contains("a socket timestamp per buffer"));
     let rows = report["sources"].as_array().unwrap();
     assert_eq!(
         rows.iter().map(|row| &row["source"]).collect::<Vec<_>>(),

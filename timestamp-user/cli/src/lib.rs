@@ -88,7 +88,7 @@ enum Command {
         /// The key file
         file: PathBuf,
     },
-    /// Explain QUIC frames, with their receive timestamps
+    /// Explain QUIC frames, with their timestamps and path data
     Decode(decode::Args),
     /// Print a completion script for a shell
     Completions {

@@ -40,7 +40,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let files = args.exports.open()?;
     let limits = (Duration::from_secs(args.duration), Rate::from_bps(args.max_rate * 1_000_000));
     let measured = crate::block_on(async {
-        let (endpoint, connection) = dial::dial(args, global).await?;
+        let (endpoint, connection) = dial::dial(args).await?;
         let measured = measure::measure(&connection, limits).await;
         connection.close(0_u8.into(), b"done");
         let _ = tokio::time::timeout(Duration::from_millis(200), endpoint.wait_idle()).await;

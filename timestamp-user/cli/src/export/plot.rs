@@ -98,7 +98,8 @@ impl Plot {
             mesh.x_desc(self.axes[0]).y_desc(self.axes[1]).label_style(font).max_light_lines(0);
             mesh.x_label_formatter(&number).y_label_formatter(&number).draw()?;
 
-            for ((name, points), colour) in self.series.iter().zip(COLOURS) {
+            // The first series is drawn last, and so on top.
+            for ((name, points), colour) in self.series.iter().zip(COLOURS).rev() {
                 let drawn = if self.is_distribution {
                     chart.draw_series(LineSeries::new(
                         points.iter().copied(),

@@ -1,24 +1,25 @@
 //! Finds the server, and says plainly why it cannot be measured.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::select_ok;
-use quicstamp_client::Options;
+use quicstamp_client::{Datagram, Source, Stamp};
 use quicstamp_quic::{Config, Timestamps};
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 
 use super::Args;
 use crate::client::{self, PATIENCE};
-use crate::{Global, output, serve};
+use crate::{output, serve};
 
 /// The head start of each address over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
 
 const MAX_ADDRESSES: usize = 8;
 
-pub(super) async fn dial(args: &Args, global: &Global) -> Result<(Endpoint, Connection)> {
+pub(super) async fn dial(args: &Args) -> Result<(Endpoint, Connection)> {
     let shown = output::plain(&args.server);
     let (host, port) = split(&args.server)
         .with_context(|| format!("\"{shown}\" is no address; give HOST:PORT or [IPV6]:PORT"))?;
@@ -36,9 +37,7 @@ pub(super) async fn dial(args: &Args, global: &Global) -> Result<(Endpoint, Conn
             Ipv6Addr::UNSPECIFIED.into()
         };
         let mut config = Config::default();
-        config
-            .ack_format(format)
-            .listener(Options::default().daemon(global.socket()).rings(4).depth(1024));
+        config.ack_format(format).source(Arc::new(socket_time));
         let socket = serve::bind(SocketAddr::new(any, 0))?;
         let (endpoint, connecting) =
             client::connect(&mut config, tls.clone(), socket, (address, name))?;
@@ -62,6 +61,11 @@ pub(super) async fn dial(args: &Args, global: &Global) -> Result<(Endpoint, Conn
         "{shown} speaks QUIC, but does not offer receive timestamps in the {format} format; run `quicstamp serve` there, with the same --ack-format"
     );
     Ok((endpoint, connection))
+}
+
+/// Good enough for the arrival of ACKs, so the probe needs no daemon on its own host.
+fn socket_time(datagram: &Datagram<'_>) -> Option<Stamp> {
+    Some(Stamp::new(datagram.buffer_time.filter(|_| !datagram.merged)?, Source::Socket))
 }
 
 fn split(address: &str) -> Option<(&str, u16)> {

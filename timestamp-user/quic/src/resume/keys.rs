@@ -121,7 +121,8 @@ fn read(path: &Path) -> Result<Vec<Key>, FileError> {
     if fs::metadata(path).is_ok_and(|found| found.permissions().mode() & 0o007 != 0) {
         return Err(FileError::invalid(path, "every user has access to it; run chmod o= on it"));
     }
-    parse(&String::from_utf8_lossy(&bytes)).map_err(|problem| FileError::invalid(path, problem))
+    let text = str::from_utf8(&bytes).map_err(|_| "it is not UTF-8 text; save it as that".into());
+    text.and_then(parse).map_err(|problem| FileError::invalid(path, problem))
 }
 
 /// No message quotes the file, which would put a secret in a log.
