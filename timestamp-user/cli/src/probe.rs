@@ -16,7 +16,7 @@ use crate::{Format, Global, output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The server, as HOST:PORT or [IPV6]:PORT
+    /// The server, as `HOST:PORT` or `[IPV6]:PORT`
     #[arg(value_name = "ADDR")]
     server: String,
     /// The name that the certificate must have, if not the host's
