@@ -83,6 +83,7 @@ impl<'a> Crowd<'a> {
             tally.stamped += report.from_source(Source::Xdp);
             tally.wrong += report.wrong;
         }
+        self.client.witness.forget();
         self.server.witness.forget();
         self.server.tap.take_sent();
     }
