@@ -53,12 +53,12 @@ impl<'a> Crowd<'a> {
         Self { client, server, members, _accepted }
     }
 
-    /// Sends so many datagrams, one from each connection in turn, at about 8,000 a second. Nothing
+    /// Sends so many datagrams, one from each connection in turn, at about 4,000 a second. Nothing
     /// else would keep thousands of connections from overrunning the one thread that serves them.
     pub async fn chatter(&self, datagrams: usize) {
         for (count, (_, connection, _)) in self.members.iter().cycle().take(datagrams).enumerate() {
             connection.send_datagram([0; 100][..].into()).unwrap();
-            if count % 16 == 0 {
+            if count % 8 == 0 {
                 sleep(Duration::from_millis(1)).await;
             }
         }

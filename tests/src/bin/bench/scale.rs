@@ -49,14 +49,14 @@ fn live_connections() {
             cpu.as_secs_f64() * 1e6 / (tallies[index].sent - before) as f64
         })
     });
-    for (index, Tally { sent, stamped, wrong, .. }) in tallies.into_iter().enumerate() {
+    for (index, Tally { sent, arrived, stamped, wrong }) in tallies.into_iter().enumerate() {
         let share = stamped as f64 / sent as f64;
         Row {
             measure: &format!("{} live connections", COUNTS[index]),
             result: format!(
-                "{:.3}% of {sent} stamped, {wrong} wrong; {:.1} µs of CPU per packet for both ends",
+                "{:.3}% of {sent} stamped, {wrong} wrong, {} lost; {:.1} µs of CPU per packet for both ends",
                 share * 100.0,
-                whole.median(index)
+                sent - arrived, whole.median(index)
             ),
             target: "99.9%, none wrong",
             met: share >= 0.999 && wrong == 0,
