@@ -4,14 +4,14 @@
 //! where the rate passes what the path has free. pathChirp looks for that packet. Near it the
 //! queue grows by less than other traffic makes it jitter, so here the whole curve is fitted.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use quicstamp_proto::{Rate, Sample};
 
 use crate::Unknown;
-use crate::capacity::{TRAINS, mean};
+use crate::capacity::mean;
 use crate::summary::quartiles;
+use crate::trials::Trials;
 
 const PACKETS: u32 = 72;
 const MIN_PACKETS: usize = 24;
@@ -41,13 +41,13 @@ pub struct AvailableBandwidth {
     capacity: Rate,
     overhead: usize,
     /// As shares of the capacity, or none for a chirp that stayed too slow to tell.
-    chirps: VecDeque<Option<f64>>,
+    chirps: Trials,
 }
 
 impl AvailableBandwidth {
     /// `overhead` is as for [`Capacity`](crate::Capacity).
     pub const fn new(capacity: Rate, overhead: usize) -> Self {
-        Self { capacity, overhead, chirps: VecDeque::new() }
+        Self { capacity, overhead, chirps: Trials::new() }
     }
 
     /// Takes the samples of a [`chirp`], in the order sent. It goes by when they were really sent.
@@ -65,23 +65,13 @@ impl AvailableBandwidth {
         // Any share above the chirp's top rate would fit as well.
         let tried = |&share: &f64| self.queue(chirp, share).any(|delay| delay > self.service(last));
         let share = best.filter(tried);
-        if self.chirps.len() == TRAINS.1 {
-            self.chirps.pop_front();
-        }
-        self.chirps.push_back(share);
+        self.chirps.push(share);
     }
 
     /// The median of the chirps, if they agree.
     pub fn estimate(&self) -> Result<Rate, Unknown> {
-        let shares = Vec::from_iter(self.chirps.iter().flatten().copied());
-        match quartiles(&shares) {
-            _ if self.chirps.len() < TRAINS.0 => Err(Unknown::TooFewStamps),
-            Some([low, median, high]) if shares.len() * 2 > self.chirps.len() => {
-                let rate = Rate::from_bps((self.capacity.bps() as f64 * median) as u64);
-                (high - low <= 0.4).then_some(rate).ok_or(Unknown::Inconsistent)
-            }
-            _ => Err(Unknown::NotSaturated),
-        }
+        let share = self.chirps.median(|_| 0.4)?;
+        Ok(Rate::from_bps((self.capacity.bps() as f64 * share) as u64))
     }
 
     fn service(&self, sample: &Sample) -> f64 {

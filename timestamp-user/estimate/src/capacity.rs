@@ -1,17 +1,13 @@
 //! A bottleneck's capacity, from how far it spreads a train of packets.
 
-use std::collections::VecDeque;
-
 use quicstamp_proto::{Rate, Sample};
 
 use crate::Unknown;
 use crate::summary::quartiles;
+use crate::trials::Trials;
 
 /// The fewest consecutive packets that make a train.
 const MIN_PACKETS: usize = 8;
-
-/// An estimate takes so many trains at least, and only the newest at most.
-pub(crate) const TRAINS: (usize, usize) = (3, 256);
 
 /// A train must arrive this much wider than it left to have met a bottleneck.
 const MIN_SPREAD: f64 = 1.2;
@@ -24,13 +20,13 @@ const MIN_SPREAD: f64 = 1.2;
 pub struct Capacity {
     overhead: usize,
     /// In bits per second, or none for a train that was not spread.
-    trains: VecDeque<Option<f64>>,
+    trains: Trials,
 }
 
 impl Capacity {
     /// `overhead` is what the link adds to a QUIC packet: 42 bytes for UDP, IPv4 and Ethernet.
     pub const fn new(overhead: usize) -> Self {
-        Self { overhead, trains: VecDeque::new() }
+        Self { overhead, trains: Trials::new() }
     }
 
     /// Takes the samples of equal packets that were sent back to back, in the order sent.
@@ -47,23 +43,13 @@ impl Capacity {
         let left = mean(gaps(|[a, b]| (b.sent - a.sent).as_secs_f64()));
         let gap = typical(&gaps(|[a, b]| (b.received - a.received).as_secs_f64()));
         let bits = mean(run.iter().map(|sample| ((sample.size + self.overhead) * 8) as f64));
-        if self.trains.len() == TRAINS.1 {
-            self.trains.pop_front();
-        }
-        self.trains.push_back((gap > left * MIN_SPREAD && gap > 0.0).then(|| bits / gap));
+        self.trains.push((gap > left * MIN_SPREAD && gap > 0.0).then(|| bits / gap));
     }
 
     /// The median of the trains, if they agree.
     pub fn estimate(&self) -> Result<Rate, Unknown> {
-        let rates = Vec::from_iter(self.trains.iter().flatten().copied());
-        match quartiles(&rates) {
-            _ if self.trains.len() < TRAINS.0 => Err(Unknown::TooFewStamps),
-            Some([low, median, high]) if rates.len() * 2 > self.trains.len() => (high - low
-                <= median / 5.0)
-                .then(|| Rate::from_bps(median as u64))
-                .ok_or(Unknown::Inconsistent),
-            _ => Err(Unknown::NotSaturated),
-        }
+        let bits = self.trains.median(|median| median / 5.0)?;
+        Ok(Rate::from_bps(bits as u64))
     }
 }
 

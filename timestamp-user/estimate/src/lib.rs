@@ -12,6 +12,7 @@ mod delay;
 mod meter;
 mod resume;
 mod summary;
+mod trials;
 
 pub use available::{AvailableBandwidth, chirp};
 pub use capacity::Capacity;
