@@ -9,6 +9,7 @@ pub mod bpf;
 pub mod cost;
 pub mod nic;
 pub mod quic;
+mod refuse;
 pub mod resume;
 mod rig;
 pub mod stress;
@@ -18,7 +19,8 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use quicstamp::testbed::{Host, Namespace, Process, Testbed};
+pub use quicstamp_testbed::{Host, Namespace, Process, Testbed};
+pub use refuse::refuse_socket_option;
 pub use rig::{Rig, as_user};
 
 pub const NOBODY: u32 = 65_534;

@@ -15,12 +15,13 @@ mod wire;
 
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use nix::sys::socket::{getsockopt, sockopt};
 use quicstamp_client::{Listener, Options};
 use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::quinn::Binding;
-use quicstamp_quic::{AckFormat, Config, Feed, Sample};
+use quicstamp_quic::{AckFormat, Config, Feed, Sample, Timestamps};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{
     ClientConfig, Connecting, Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime,
@@ -33,10 +34,10 @@ pub use self::bare::{bare_endpoint, client_daemon};
 pub use self::cipher::Cipher;
 pub use self::crowd::{Crowd, Tally};
 pub use self::route::Route;
-pub use self::tap::{Level, Sent, Tap};
+pub use self::tap::{Level, Quirk, Sent, Tap};
 pub use self::wire::{Fate, Wire};
 use crate::udp::PORT;
-use crate::{Host, Rig, percentile};
+use crate::{Host, PATIENCE, Rig, percentile, until};
 
 pub const ALPN: &[u8] = b"quicstamp";
 
@@ -81,6 +82,8 @@ pub struct Setup {
     pub transport: TransportConfig,
     pub address: SocketAddr,
     pub careful_resume: bool,
+    /// Whether the endpoint has the binding's runtime.
+    pub turns: bool,
     pub server_tls: Arc<rustls::ServerConfig>,
     pub client_tls: rustls::ClientConfig,
 }
@@ -97,6 +100,7 @@ impl Setup {
             transport,
             address: (Ipv6Addr::UNSPECIFIED, PORT).into(),
             careful_resume: false,
+            turns: true,
             server_tls: Arc::new(server_tls()),
             client_tls: client_tls(),
         }
@@ -109,6 +113,10 @@ impl Setup {
 
     pub fn stock(self) -> Self {
         Self { binding: None, ..self }
+    }
+
+    pub fn without_turns(self) -> Self {
+        Self { turns: false, ..self }
     }
 
     pub fn format(self, format: AckFormat) -> Self {
@@ -168,16 +176,17 @@ impl Setup {
         let mut client = ClientConfig::new(tap.client(client));
         client.transport_config(transport);
 
+        let runtime = binding
+            .as_ref()
+            .filter(|_| self.turns)
+            .map_or(Arc::new(TokioRuntime) as _, Binding::runtime);
+        let first_socket = socket.try_clone().unwrap();
         let wire = Arc::new(Wire::new(wrap(binding.as_ref(), socket)));
-        let endpoint = Endpoint::new_with_abstract_socket(
-            self.endpoint,
-            Some(server),
-            wire.clone(),
-            Arc::new(TokioRuntime),
-        );
+        let endpoint =
+            Endpoint::new_with_abstract_socket(self.endpoint, Some(server), wire.clone(), runtime);
         let mut endpoint = endpoint.unwrap();
         endpoint.set_default_client_config(client);
-        End { endpoint, tap, witness, wire, binding }
+        End { endpoint, tap, witness, wire, binding, first_socket }
     }
 }
 
@@ -194,7 +203,8 @@ pub struct End {
     pub tap: Tap,
     pub witness: Arc<Witness>,
     pub wire: Arc<Wire>,
-    binding: Option<Binding>,
+    pub binding: Option<Binding>,
+    first_socket: UdpSocket,
 }
 
 impl End {
@@ -204,6 +214,11 @@ impl End {
 
     pub async fn accept(&self) -> Result<Connection, quinn::ConnectionError> {
         self.endpoint.accept().await.unwrap().await
+    }
+
+    /// Whether the kernel has `UDP_GRO` on for the first socket.
+    pub fn has_gro(&self) -> bool {
+        getsockopt(&self.first_socket, sockopt::UdpGroSegment).unwrap()
     }
 
     /// Moves to another port.
@@ -253,6 +268,25 @@ impl Pair {
 
     pub async fn download(&self, len: usize) {
         transfer(&self.down, &self.up, len).await;
+    }
+
+    /// The kernel turns its timestamps on a moment after the first socket has asked for them.
+    pub async fn await_stamps(&self) {
+        let (mut feed, start) = (self.up.feed(1).unwrap(), Instant::now());
+        while feed.try_next().is_none() {
+            assert!(start.elapsed() < PATIENCE, "no stamp comes back");
+            self.upload(10).await;
+        }
+    }
+
+    /// Closes both ends, and waits until the `server`'s port is free.
+    pub async fn shut_down(self, server: &Host) {
+        let address = self.server.endpoint.local_addr().unwrap();
+        drop(self);
+        until("the port is free", || {
+            server.namespace.enter(|| Ok(UdpSocket::bind(address)?)).is_ok()
+        })
+        .await;
     }
 
     /// Uploads `len` bytes. Every packet that arrives must bring its exact stamp back.

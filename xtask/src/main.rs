@@ -1,6 +1,7 @@
 //! Builds, tests and measures quicstamp. Each task installs what it lacks.
 
 mod ebpf;
+mod elsewhere;
 mod fuzz;
 mod host;
 mod kernels;
@@ -29,6 +30,8 @@ enum Task {
         /// Run only the tests whose names contain this, and no lints
         filter: Option<String>,
     },
+    /// Check the binding on aws-lc-rs, and for Windows and macOS; `test` includes this
+    Elsewhere,
     /// Run the benchmarks and print their ratios
     Bench {
         /// Run only these groups
@@ -68,6 +71,7 @@ fn run(task: Task) -> Result<()> {
             demo.arg("demo").args(args).run()
         }
         Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Elsewhere => elsewhere::check_types().and_then(|()| elsewhere::test()),
         Task::Bench { groups } => run_optimised("bench", &groups),
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),

@@ -8,18 +8,20 @@ use anyhow::Result;
 
 use crate::ebpf::{self, Toolchain};
 use crate::host::{Run, cache_dir, cargo, install, root_prefix, step, target_dir, unpack};
-use crate::{kernels, package};
+use crate::{elsewhere, kernels, package};
 
 const AIOQUIC: &str = "aioquic==1.2.0";
-const EVERYTHING: [&str; 3] = ["--locked", "--workspace", "--all-features"];
+const EVERYTHING: [&str; 2] = ["--locked", "--workspace"];
 
 /// What the tests run, beside the product.
-const PACKAGES: [&str; 11] = [
+const PACKAGES: &[&str] = &[
     "busybox-static",
     "cpio",
+    "ethtool",
     "iproute2",
     "kmod",
     "man-db",
+    "nftables",
     "ngtcp2-client",
     "python3-venv",
     "qemu-system-x86",
@@ -31,7 +33,7 @@ const PACKAGES: [&str; 11] = [
 pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     ebpf::ensure_current()?;
     let root = root_prefix()?;
-    install(&PACKAGES)?;
+    install(PACKAGES)?;
     let mut tools = vec![
         ("PYTHON", install_aioquic()?),
         ("PROMTOOL", promtool()?),
@@ -52,6 +54,7 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     let Some(fresh) = toolchain.map(|toolchain| toolchain.build()).transpose()? else {
         return Ok(());
     };
+    elsewhere::test()?;
     if fs::read(&fresh)? == fs::read(ebpf::OBJECT)? {
         step("the fresh XDP object equals the checked-in one, so that run covered both");
         return Ok(());
@@ -71,6 +74,7 @@ fn lint(toolchain: &Toolchain) -> Result<()> {
     cargo().args(["fmt", "--all", "--check"]).run()?;
     step("checking types");
     cargo().args(["check", "--locked", "--workspace"]).run()?;
+    elsewhere::check_types()?;
     step("running clippy");
     cargo()
         .arg("clippy")

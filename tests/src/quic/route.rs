@@ -3,9 +3,9 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use quicstamp::testbed::Relay;
 use quicstamp_quic::Rate;
 use quicstamp_quic::resume::{PathSharing, Resumption};
+use quicstamp_testbed::Relay;
 
 use super::End;
 use crate::Rig;

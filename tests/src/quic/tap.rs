@@ -1,7 +1,7 @@
 //! Wraps an end's keys, to log the packets that it sends and to tamper with them.
 
 use std::any::Any;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use bytes::BytesMut;
 use quicstamp_proto::frame::Frame;
@@ -35,6 +35,17 @@ pub struct Sent {
     pub reserve: usize,
 }
 
+/// A way in which a later release of the stack might treat `tag_len()`.
+#[derive(Clone, Copy, Debug)]
+pub enum Quirk {
+    /// It asks, and leaves 16 bytes whatever it is told.
+    LeavesNoRoom,
+    /// It leaves the room, with old bytes in it.
+    LeavesDirt,
+    /// It asks once for each key.
+    AsksOnce,
+}
+
 /// Gets a packet's plaintext, and tells whether it has done its work.
 type Tamper = Box<dyn FnMut(Level, &mut [u8]) -> bool + Send>;
 
@@ -43,6 +54,7 @@ struct State {
     sent: Vec<Sent>,
     tamper: Option<Tamper>,
     sessions: usize,
+    quirk: Option<Quirk>,
 }
 
 #[derive(Clone, Default)]
@@ -70,6 +82,10 @@ impl Tap {
         self.0.lock().unwrap().sessions
     }
 
+    pub fn misbehave(&self, quirk: Quirk) {
+        self.0.lock().unwrap().quirk = Some(quirk);
+    }
+
     pub fn tamper(&self, tamper: impl FnMut(Level, &mut [u8]) -> bool + Send + 'static) {
         self.0.lock().unwrap().tamper = Some(Box::new(tamper));
     }
@@ -89,7 +105,7 @@ impl Tap {
     }
 
     fn key(&self, level: Level, inner: Box<dyn PacketKey>) -> Box<dyn PacketKey> {
-        Box::new(Tapped { inner: (level, inner), tap: self.clone() })
+        Box::new(Tapped { inner: (level, inner, OnceLock::new()), tap: self.clone() })
     }
 
     fn keys(&self, level: Level, mut keys: Keys) -> Keys {
@@ -112,12 +128,15 @@ struct Tapped<T> {
     tap: Tap,
 }
 
-impl PacketKey for Tapped<(Level, Box<dyn PacketKey>)> {
+impl PacketKey for Tapped<(Level, Box<dyn PacketKey>, OnceLock<usize>)> {
     fn encrypt(&self, number: u64, packet: &mut [u8], header_len: usize) {
         let (level, key) = (self.inner.0, &self.inner.1);
-        let (size, trailer) = (packet.len(), key.tag_len());
-        let payload = &mut packet[header_len..size - trailer];
+        let (size, trailer) = (packet.len(), self.tag_len());
+        let (payload, room) = packet[header_len..].split_at_mut(size - header_len - trailer);
         let mut state = self.tap.0.lock().unwrap();
+        if let Some(Quirk::LeavesDirt) = state.quirk {
+            room.fill(0xee);
+        }
         state.tamper.take_if(|tamper| tamper(level, payload));
 
         let (mut rest, mut elicits_ack, mut ack_ranges) = (&*payload, false, 0);
@@ -152,7 +171,13 @@ impl PacketKey for Tapped<(Level, Box<dyn PacketKey>)> {
     }
 
     fn tag_len(&self) -> usize {
-        self.inner.1.tag_len()
+        let (_, key, first) = &self.inner;
+        let quirk = self.tap.0.lock().unwrap().quirk;
+        match quirk {
+            Some(Quirk::LeavesNoRoom) => key.tag_len().min(16),
+            Some(Quirk::AsksOnce) => *first.get_or_init(|| key.tag_len()),
+            _ => key.tag_len(),
+        }
     }
 
     fn confidentiality_limit(&self) -> u64 {

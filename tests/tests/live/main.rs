@@ -1,10 +1,13 @@
 //! The real program in the real kernel, and real QUIC connections through it.
 
 mod access;
+mod adopting;
 mod bad_input;
 mod commands;
+mod datagrams;
 mod faults;
 mod formats;
+mod gro;
 mod hardware;
 mod headers;
 mod interop;

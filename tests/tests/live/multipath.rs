@@ -116,8 +116,29 @@ async fn a_path_is_abandoned_in_mid_transfer() {
     tokio::join!(on_noq::transfer(up, down, 8_000_000), abandon);
     assert!(drain(&mut second).len() > 1000);
     assert_eq!(up.timestamp_stats().unwrap().implausible, 0);
-    until("the reserve has cleared", || {
-        down.max_datagram_size().unwrap() == down.safe_datagram_size().unwrap() + 256
+}
+
+#[tokio::test]
+async fn full_datagrams_beside_streams_in_both_directions() {
+    let paths = TwoPaths::new(AckFormat::ReceiveTs).await;
+    let TwoPaths { up, down, .. } = &paths;
+    let mut feed = up.feed(1 << 20).unwrap();
+    let datagrams = async |from: &Connection| {
+        for _ in 0..1500 {
+            let size = from.max_datagram_size().unwrap();
+            assert_eq!(size, from.safe_datagram_size().unwrap() + 256);
+            from.send_datagram_wait(vec![1; size].into()).await.unwrap();
+        }
+    };
+    let streams = async {
+        tokio::join!(on_noq::transfer(up, down, 1 << 20), on_noq::transfer(down, up, 1 << 20))
+    };
+    tokio::join!(datagrams(up), datagrams(down), streams);
+    let mut samples = 0;
+    until("all have arrived, and 99% of the stamps are back", || {
+        samples += drain(&mut feed).len() as u64;
+        [up, down].iter().all(|end| end.stats().frame_rx.datagram == 1500)
+            && samples * 100 >= up.timestamp_stats().unwrap().packets_sent * 99
     })
     .await;
 }

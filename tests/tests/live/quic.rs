@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
-use quicstamp_client::Source::{Socket, Xdp};
+use quicstamp_client::Source::Xdp;
 use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::{Config, Exponent, Timestamps};
 use quicstamp_tests::quic::{self, Audit, Fate, Level, Pair, Report, Seen, Setup};
@@ -231,23 +231,6 @@ async fn lost_acks_lose_stamps_and_nothing_else() {
     pair.upload(MEGABYTE).await;
     assert!(!audit.partial().unstamped.is_empty());
     assert_eq!(pair.up.timestamp_stats().unwrap().implausible, 0);
-}
-
-#[tokio::test]
-async fn no_daemon_at_all() {
-    let rig = Rig::without_daemon();
-    let pair = Pair::new(&rig).await;
-    let audit = pair.audit_upload();
-    for _ in 0..10 {
-        pair.upload(100).await;
-    }
-    pair.upload(MEGABYTE).await;
-    let report = audit.complete().await;
-    assert_eq!(report.from_source(Socket), report.stamped.len());
-    assert!(
-        report.seen().all(|seen| !seen.merged)
-            && report.unstamped.iter().any(|(_, seen)| seen.merged)
-    );
 }
 
 #[tokio::test]

@@ -50,12 +50,16 @@ async fn datagram_sizes(pair: &Pair) -> (BTreeSet<usize>, BTreeSet<usize>) {
 }
 
 #[tokio::test]
-async fn the_largest_datagram_moves_and_the_safe_size_does_not() {
-    let rig = Rig::with_daemon();
-    let pair = Pair::with(&rig, Setup::client(&rig), fixed_mtu(Setup::server(&rig))).await;
-    let (largest, safe) = datagram_sizes(&pair).await;
-    assert!(largest.len() > 1);
-    assert_eq!(safe, [largest.last().unwrap() - 256].into());
+async fn the_largest_datagram_moves_only_without_turns_and_the_safe_size_never() {
+    for turns in [true, false] {
+        let rig = Rig::with_daemon();
+        let server = Setup { turns, ..fixed_mtu(Setup::server(&rig)) };
+        let pair = Pair::with(&rig, Setup::client(&rig), server).await;
+        let (largest, safe) = datagram_sizes(&pair).await;
+        assert_eq!(largest.len() == 1, turns);
+        assert_eq!(safe, [largest.last().unwrap() - 256].into());
+        pair.audited_upload(500_000).await.all_from(Xdp);
+    }
 }
 
 #[tokio::test]
@@ -73,9 +77,12 @@ async fn a_constant_reserve_keeps_the_largest_datagram_still() {
 #[tokio::test]
 async fn datagrams_of_the_safe_size_survive_a_full_reserve_and_migration() {
     let rig = Rig::with_daemon();
-    let pair =
-        Pair::with(&rig, Setup::client(&rig).transport(wide_open), fixed_mtu(Setup::server(&rig)))
-            .await;
+    let pair = Pair::with(
+        &rig,
+        Setup::client(&rig).transport(wide_open),
+        fixed_mtu(Setup::server(&rig)).without_turns(),
+    )
+    .await;
     pair.upload(10).await;
     let safe = pair.down.safe_datagram_size().unwrap();
     pair.client.migrate(&rig.client);
@@ -106,7 +113,8 @@ async fn the_safe_size_holds_from_zero_rtt_on() {
 #[tokio::test]
 async fn acks_alone_leave_no_reserve() {
     let rig = Rig::with_daemon();
-    let pair = Pair::with(&rig, Setup::client(&rig), fixed_mtu(Setup::server(&rig))).await;
+    let server = fixed_mtu(Setup::server(&rig)).without_turns();
+    let pair = Pair::with(&rig, Setup::client(&rig), server).await;
     pair.download(100_000).await;
     assert!(pair.client.tap.sent().iter().any(|sent| !sent.elicits_ack));
     let full = pair.down.safe_datagram_size().unwrap() + 256;

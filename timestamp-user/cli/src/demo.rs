@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use quicstamp_daemon::status::Status;
+use quicstamp_testbed::{Process, Testbed};
 
 use self::report::{Report, Row};
 use self::server::{Server, Source};
 use crate::export::Exports;
-use crate::testbed::{Process, Testbed};
 use crate::{Global, output};
 
 /// Abstract, and so private to the server's namespace.

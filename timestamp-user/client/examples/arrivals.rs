@@ -31,6 +31,10 @@ fn main() -> Result<(), Box<dyn Error>> {
                     let wait = now.saturating_duration_since(stamp.time);
                     println!("arrived {wait:?} before the read ({})", stamp.source);
                 }
+                None if datagram.merged => {
+                    println!("no stamp, since GRO merged it; turning GRO off");
+                    socket.set_gro(false);
+                }
                 None => println!("no stamp"),
             }
         }

@@ -41,8 +41,13 @@ impl Handoff {
 
     /// The stamp of the datagram that ended with the still encrypted `packet`.
     pub fn get(&self, packet: &[u8]) -> Option<Stamp> {
+        self.find(packet)?
+    }
+
+    /// What was [put](Self::put) for that datagram, if it was put at all.
+    pub fn find(&self, packet: &[u8]) -> Option<Option<Stamp>> {
         let record = self.ring()?.find(Fingerprint::of(packet)?)?;
-        (record != UNSTAMPED).then(|| Stamp::from_record(record))
+        Some((record != UNSTAMPED).then(|| Stamp::from_record(record)))
     }
 
     fn ring(&self) -> Option<Ring<'_, [Block]>> {

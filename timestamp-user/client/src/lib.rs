@@ -22,22 +22,23 @@
 //!
 //! A datagram is known by its last 8 bytes, which in QUIC are as good as random. Of two datagrams
 //! that end alike, both get the stamp of the first.
+//!
+//! The crate builds for any system, but only Linux has listeners and stamped sockets.
 
-#[doc(hidden)]
-pub mod control;
 mod error;
 mod handoff;
-mod keeper;
-mod listener;
-mod mapping;
-mod socket;
+mod options;
+mod received;
 mod stamp;
+#[cfg_attr(all(target_os = "linux", not(quicstamp_portable)), path = "linux/mod.rs")]
+#[cfg_attr(any(not(target_os = "linux"), quicstamp_portable), path = "portable.rs")]
+mod system;
 mod time;
-mod trust;
 
 pub use error::Error;
 pub use handoff::Handoff;
-pub use listener::{Listener, Lookups, Options};
-pub use socket::{Received, StampedSocket};
-pub use stamp::{Datagram, Source, Stamp, StampSource};
+pub use options::Options;
+pub use received::Received;
+pub use stamp::{Datagram, Lookups, Source, Stamp, StampSource};
+pub use system::*;
 pub use time::Monotonic;

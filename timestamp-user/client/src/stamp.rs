@@ -64,6 +64,20 @@ impl fmt::Display for Source {
     }
 }
 
+/// How a listener's lookups ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Lookups {
+    /// Hits with the NIC's time.
+    pub hardware: u64,
+    /// Hits with the kernel's time.
+    pub xdp: u64,
+    /// Misses for which the socket timestamp stood in.
+    pub socket: u64,
+    /// Misses that left the datagram without a stamp.
+    pub unstamped: u64,
+}
+
 /// One datagram as it came from the socket, before anything has decrypted it in place.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]

@@ -1,17 +1,26 @@
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
-use rustix::time::{ClockId, clock_gettime};
-
-/// A time on this process's `CLOCK_MONOTONIC`.
+/// A time on this process's `CLOCK_MONOTONIC`. Outside Linux it is the clock of [`Instant`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Monotonic(u64);
 
 impl Monotonic {
     /// Reads the clock.
+    #[cfg(all(target_os = "linux", not(quicstamp_portable)))]
     pub fn now() -> Self {
-        Self(read_nanos(ClockId::Monotonic) as u64)
+        let time = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+        Self(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    }
+
+    /// Reads the clock.
+    #[cfg(any(not(target_os = "linux"), quicstamp_portable))]
+    pub fn now() -> Self {
+        /// A stamp may be older than the first reading.
+        const LEAD: Duration = Duration::from_secs(10);
+        static ZERO: LazyLock<Instant> =
+            LazyLock::new(|| Instant::now().checked_sub(LEAD).unwrap_or_else(Instant::now));
+        Self(ZERO.elapsed().as_nanos() as u64)
     }
 
     /// The time at which the clock shows `nanos`.
@@ -44,31 +53,4 @@ impl From<Monotonic> for Instant {
         });
         *ZERO + Duration::from_nanos(time.0)
     }
-}
-
-pub(crate) fn read_nanos(clock: ClockId) -> i64 {
-    let time = clock_gettime(clock);
-    time.tv_sec * 1_000_000_000 + time.tv_nsec
-}
-
-/// How many nanoseconds this process's monotonic clock is ahead of the kernel's, which XDP reads.
-pub fn namespace_offset() -> io::Result<i64> {
-    let own = match fs::read_link("/proc/self/ns/time") {
-        Ok(own) => own,
-        // The kernel has no time namespaces.
-        Err(error) if error.kind() == io::ErrorKind::NotFound && fs::exists("/proc/self/ns")? => {
-            return Ok(0);
-        }
-        Err(error) => return Err(error),
-    };
-    // The file below describes the namespace of future children.
-    if own != fs::read_link("/proc/self/ns/time_for_children")? {
-        return Err(io::Error::other("the process has unshared it; register before that"));
-    }
-    let offsets = fs::read_to_string("/proc/self/timens_offsets")?;
-    let parse = |line: &str| {
-        let mut fields = line.strip_prefix("monotonic")?.split_whitespace().map(str::parse::<i64>);
-        fields.next()?.ok()?.checked_mul(1_000_000_000)?.checked_add(fields.next()?.ok()?)
-    };
-    offsets.lines().find_map(parse).ok_or_else(|| io::ErrorKind::InvalidData.into())
 }

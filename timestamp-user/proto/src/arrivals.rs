@@ -81,8 +81,25 @@ impl Arrivals {
         1 + count / 64 + RANGE_HEADER + varint::len(newest.ticks) + older
     }
 
-    /// Writes the section for `ack` in at most `room` bytes, which must be one at least.
-    /// Returns how many stamps it holds: the newest that fit.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    /// Keeps the stamps of the packets that the stack has acknowledged, in `ack` or before. It may
+    /// have dropped any other after it was decrypted.
+    pub(crate) fn acknowledge(&mut self, ack: &Ack<'_>) {
+        let before = self.waiting.len();
+        self.waiting.retain_mut(|arrival| {
+            arrival.acked = arrival.acked || ack.covers(arrival.packet_number);
+            arrival.acked && arrival.packet_number <= ack.largest
+        });
+        if self.waiting.len() < before {
+            self.recount();
+        }
+    }
+
+    /// Writes the section for the [acknowledged](Self::acknowledge) `ack` in at most `room` bytes,
+    /// which must be one at least. Returns how many stamps it holds: the newest that fit.
     pub(crate) fn write(
         &mut self,
         ack: &Ack<'_>,
@@ -90,11 +107,6 @@ impl Arrivals {
         room: usize,
         out: &mut impl BufMut,
     ) -> usize {
-        // The stack may have dropped a packet after it was decrypted.
-        self.waiting.retain_mut(|arrival| {
-            arrival.acked = arrival.acked || ack.covers(arrival.packet_number);
-            arrival.acked && arrival.packet_number <= ack.largest
-        });
         let waiting = self.waiting.make_contiguous();
         let count = fit(waiting, ack.largest, bounded(limit), room);
         let kept = waiting.len() - count;

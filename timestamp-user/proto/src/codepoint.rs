@@ -4,6 +4,8 @@
 pub(crate) mod frame {
     pub(crate) const ACK: u64 = 0x02;
     pub(crate) const ACK_ECN: u64 = 0x03;
+    pub(crate) const IMMEDIATE_ACK: u64 = 0x1f;
+    pub(crate) const ACK_FREQUENCY: u64 = 0xaf;
     pub(crate) const PATH_ACK: u64 = 0x3e;
     pub(crate) const PATH_ACK_ECN: u64 = 0x3f;
     pub(crate) const PATH_ABANDON: u64 = 0x3e75;

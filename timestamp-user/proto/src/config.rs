@@ -109,7 +109,7 @@ impl Exponent {
 
 /// The bytes at the end of a packet that the stack must leave for stamps.
 ///
-/// While there is a reserve, less fits in a packet, and so the largest QUIC DATAGRAM is smaller.
+/// The default suits nearly all. A smaller one carries fewer stamps in each ACK.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reserve {
     pub(crate) cap: usize,
@@ -135,7 +135,7 @@ impl Reserve {
         Self::new(bytes, false)
     }
 
-    /// Reserves 24 to 256 `bytes` in every packet, so that the room for frames never moves.
+    /// Reserves 24 to 256 `bytes` in every packet. The largest QUIC DATAGRAM is that much smaller.
     pub const fn constant(bytes: usize) -> Result<Self, ConfigError> {
         Self::new(bytes, true)
     }

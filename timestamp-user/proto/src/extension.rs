@@ -1,12 +1,14 @@
 //! One connection's state.
 
 mod collect;
+mod lend;
 mod receive;
 mod send;
 
 use std::time::{Duration, Instant};
 
 use self::collect::Collector;
+use self::lend::Lending;
 use crate::format::{Ends, Outgoing, Terms};
 use crate::params::Params;
 use crate::path::Paths;
@@ -51,6 +53,9 @@ pub struct Packet {
 /// A stack calls [`start`](Self::start) and [`negotiate`](Self::negotiate) in the handshake. It
 /// then keeps [`reserve`](Self::reserve) bytes free in each packet, and passes the plaintext of
 /// each through [`on_send`](Self::on_send) or [`on_receive`](Self::on_receive).
+///
+/// A stack whose datagrams may fill a packet cannot always keep the reserve. See
+/// [`on_send_with`](Self::on_send_with) for what it does instead.
 #[derive(Debug)]
 pub struct Extension {
     config: Config,
@@ -72,6 +77,8 @@ pub struct Extension {
     coalesced: usize,
     /// For 1-RTT packets.
     reserve: usize,
+    lending: Lending,
+    closed: bool,
 }
 
 impl Extension {
@@ -93,6 +100,8 @@ impl Extension {
             ack_delay: Duration::ZERO,
             coalesced: 0,
             reserve: 0,
+            lending: Lending::default(),
+            closed: false,
         }
     }
 
@@ -140,6 +149,16 @@ impl Extension {
     /// knows the format, and so may be expected to send it too.
     pub fn ack_format(&self) -> Option<AckFormat> {
         self.terms().outgoing.map(|_| self.config.format)
+    }
+
+    /// Whether the peer has asked when each packet arrived.
+    pub fn wants_stamps(&self) -> bool {
+        matches!(self.terms().outgoing, Some(Outgoing::Ranges { .. }))
+    }
+
+    /// Whether a CONNECTION_CLOSE frame has been sent or received.
+    pub fn is_closed(&self) -> bool {
+        self.closed
     }
 
     /// The bytes that the stack must leave free at the end of its next packet of `level`.

@@ -70,7 +70,24 @@ impl<'a> Frame<'a> {
     /// Whether the frame obliges its receiver to send an ACK.
     #[inline]
     pub fn elicits_ack(&self) -> bool {
-        self.ack.is_none() && !matches!(self.ty, 0x00 | 0x1c | 0x1d)
+        self.ack.is_none() && self.ty != 0x00 && !self.closes()
+    }
+
+    /// Whether the frame has no length, and so takes the rest of its packet.
+    pub fn is_unbounded(&self) -> bool {
+        matches!(layout(self.ty), Some((_, [.., Field::Rest])))
+    }
+
+    pub(crate) fn closes(&self) -> bool {
+        matches!(self.ty, 0x1c | 0x1d)
+    }
+
+    pub(crate) fn is_stream(&self) -> bool {
+        matches!(self.ty, 0x08..=0x0f)
+    }
+
+    pub(crate) fn is_datagram(&self) -> bool {
+        matches!(self.ty, 0x30 | 0x31)
     }
 
     /// Whether the frame is one of the extensions': an ACK with time in it, or path data.
@@ -85,7 +102,7 @@ impl<'a> Frame<'a> {
 
     /// The application's bytes in a STREAM or a DATAGRAM frame.
     pub(crate) fn data_len(&self) -> usize {
-        if matches!(self.ty, 0x08..=0x0f | 0x30 | 0x31) { self.last_len } else { 0 }
+        if self.is_stream() || self.is_datagram() { self.last_len } else { 0 }
     }
 
     /// The path that a PATH_ABANDON frame names.
@@ -158,10 +175,10 @@ const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
         0x1c => ("CONNECTION_CLOSE", &[Integer, Integer, Prefixed]),
         0x1d => ("CONNECTION_CLOSE", &[Integer, Prefixed]),
         0x1e => ("HANDSHAKE_DONE", &[]),
-        0x1f => ("IMMEDIATE_ACK", &[]),
+        frame::IMMEDIATE_ACK => ("IMMEDIATE_ACK", &[]),
         0x30 => ("DATAGRAM", &[Rest]),
         0x31 => ("DATAGRAM", &[Prefixed]),
-        0xaf => ("ACK_FREQUENCY", &[Integer; 4]),
+        frame::ACK_FREQUENCY => ("ACK_FREQUENCY", &[Integer; 4]),
         frame::PATH_ABANDON => ("PATH_ABANDON", &[Integer; 2]),
         0x3e76 => ("PATH_STATUS_BACKUP", &[Integer; 2]),
         0x3e77 => ("PATH_STATUS_AVAILABLE", &[Integer; 2]),

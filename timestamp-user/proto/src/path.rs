@@ -1,5 +1,7 @@
 //! The state of each packet number space. Without multipath there is one, with the id 0.
 
+use std::time::Instant;
+
 use crate::arrivals::Arrivals;
 use crate::departures::Departures;
 use crate::window::Window;
@@ -14,6 +16,9 @@ const MAX_ABANDONED: usize = 4;
 /// The bytes of a plain ACK with one range, at most.
 const FIRST_ACK_LEN: usize = 32;
 
+/// The most by which an extended frame type is longer than the plain one.
+const TYPE_GROWTH: usize = 3;
+
 #[derive(Debug, Default)]
 pub(crate) struct Path {
     id: u32,
@@ -24,11 +29,24 @@ pub(crate) struct Path {
     pub(crate) wanted: usize,
     /// The most that the next plain ACK can take.
     pub(crate) ack_len: usize,
+    /// From when on the stack may have an ACK to send.
+    pub(crate) ack_due: Option<Instant>,
+    /// Whether the last ACK had to leave its stamps behind.
+    pub(crate) owes: bool,
     pub(crate) stats: Stats,
     abandoned: bool,
 }
 
 impl Path {
+    pub(crate) fn is_next(&self, packet_number: u64) -> bool {
+        packet_number == self.window.next()
+    }
+
+    /// Asks for the room that the waiting stamps need, as far as the peer's `limit` allows them.
+    pub(crate) fn want_room(&mut self, limit: u64) {
+        self.wanted = TYPE_GROWTH + self.arrivals.section_len(limit);
+    }
+
     /// Notes a packet, and tells whether it is surely the first of its number.
     pub(crate) fn admit(&mut self, packet_number: u64) -> bool {
         let distance = packet_number.abs_diff(self.window.next());
@@ -80,6 +98,27 @@ impl Paths {
     /// No ACK need follow on an abandoned path, so it has its room for one packet only.
     pub(crate) fn release_abandoned(&mut self) {
         self.paths.iter_mut().filter(|path| path.abandoned).for_each(|path| path.wanted = 0);
+    }
+
+    pub(crate) fn first_ack_due(&self) -> Option<Instant> {
+        self.paths.iter().filter(|path| path.wanted > 0).filter_map(|path| path.ack_due).min()
+    }
+
+    /// A path with stamps and no ACK to come owes them.
+    pub(crate) fn note_debts(&mut self) {
+        for path in self.paths.iter_mut().filter(|path| !path.abandoned) {
+            path.owes |= path.ack_due.is_none() && !path.arrivals.is_empty();
+        }
+    }
+
+    /// Makes room for the stamps that are owed, in an ACK that is `due`. Tells whether there are any.
+    pub(crate) fn call_in(&mut self, limit: u64, due: Instant) -> bool {
+        let mut any = false;
+        for path in self.paths.iter_mut().filter(|path| path.owes) {
+            (path.owes, path.ack_due, any) = (false, Some(due), true);
+            path.want_room(limit);
+        }
+        any
     }
 
     pub(crate) fn forget_departures(&mut self) {

@@ -34,13 +34,6 @@ impl<T> Channel<T> {
 }
 
 impl<T> Feed<T> {
-    pub(crate) fn new(capacity: usize) -> (Self, Outlet<T>) {
-        let queue =
-            Queue { items: VecDeque::new(), capacity: capacity.max(1), dropped: 0, ended: false };
-        let channel = Arc::new(Channel { queue: Mutex::new(queue), changed: Notify::new() });
-        (Self(channel.clone()), Outlet(channel))
-    }
-
     /// Takes the oldest item, if there is one.
     pub fn try_next(&mut self) -> Option<T> {
         self.0.queue().items.pop_front()
@@ -48,8 +41,9 @@ impl<T> Feed<T> {
 
     /// Waits for an item. This is safe to cancel.
     ///
-    /// It returns `None` once the connection has closed and all its handles are dropped. While you
-    /// hold one, race this against the connection's `closed()`.
+    /// It returns `None` once the connection has closed and the feed is empty. On an endpoint
+    /// without the binding's runtime, a timeout or a reset ends it only when the last handle to the
+    /// connection is dropped.
     pub async fn next(&mut self) -> Option<T> {
         loop {
             let changed = pin!(self.0.changed.notified());
@@ -72,12 +66,11 @@ impl<T> Feed<T> {
 
 /// The connection's end of a feed. Dropping it ends the feed.
 #[derive(Debug)]
-pub(crate) struct Outlet<T>(Arc<Channel<T>>);
+struct Outlet<T>(Arc<Channel<T>>);
 
 impl<T> Outlet<T> {
-    /// Tells whether the feed still exists.
-    pub(crate) fn publish(&self, items: impl IntoIterator<Item = T>) -> bool {
-        let mut items = items.into_iter().peekable();
+    fn publish(&self, items: impl Iterator<Item = T>) {
+        let mut items = items.peekable();
         if items.peek().is_some() {
             let mut queue = self.0.queue();
             for item in items {
@@ -90,6 +83,9 @@ impl<T> Outlet<T> {
             drop(queue);
             self.0.changed.notify_waiters();
         }
+    }
+
+    fn is_read(&self) -> bool {
         Arc::strong_count(&self.0) > 1
     }
 }
@@ -101,17 +97,63 @@ impl<T> Drop for Outlet<T> {
     }
 }
 
+/// A connection's feeds of one kind, each with what it has chosen.
+#[derive(Debug)]
+pub(crate) struct Feeds<T, Choice = ()> {
+    outlets: Vec<(Choice, Outlet<T>)>,
+    ended: bool,
+}
+
+impl<T, Choice> Default for Feeds<T, Choice> {
+    fn default() -> Self {
+        Self { outlets: Vec::new(), ended: false }
+    }
+}
+
+impl<T, Choice> Feeds<T, Choice> {
+    pub(crate) fn open(&mut self, choice: Choice, capacity: usize) -> Feed<T> {
+        let queue =
+            Queue { items: VecDeque::new(), capacity: capacity.max(1), dropped: 0, ended: false };
+        let channel = Arc::new(Channel { queue: Mutex::new(queue), changed: Notify::new() });
+        let outlet = Outlet(channel.clone());
+        self.outlets.retain(|(_, outlet)| outlet.is_read());
+        if !self.ended {
+            self.outlets.push((choice, outlet));
+        }
+        Feed(channel)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.outlets.is_empty()
+    }
+
+    /// Gives each feed its `items`, and forgets those that nobody reads.
+    pub(crate) fn publish<I: IntoIterator<Item = T>>(&mut self, items: impl Fn(&Choice) -> I) {
+        self.outlets.retain(|(choice, outlet)| {
+            outlet.publish(items(choice).into_iter());
+            outlet.is_read()
+        });
+    }
+
+    /// Ends all feeds, and those that are opened later.
+    pub(crate) fn end(&mut self) {
+        (self.outlets, self.ended) = (Vec::new(), true);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn a_full_feed_drops_its_oldest() {
-        let (mut feed, outlet) = Feed::new(3);
-        assert!(outlet.publish(0..10));
+        let mut feeds = Feeds::default();
+        let mut feed = feeds.open((), 3);
+        feeds.publish(|()| 0..10);
         assert_eq!(Vec::from_iter(std::iter::from_fn(|| feed.try_next())), [7, 8, 9]);
         assert_eq!(feed.dropped(), 7);
         drop(feed);
-        assert!(!outlet.publish([10]));
+        feeds.publish(|()| [10]);
+        assert!(feeds.is_empty());
     }
 }

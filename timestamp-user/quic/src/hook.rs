@@ -3,46 +3,42 @@
 //! The stack calls all of this under its connection's lock, one packet at a time. That is what
 //! keeps the reserve steady from the start of a packet to its encryption.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
 use quicstamp_client::Stamp;
-use quicstamp_proto::path_data::Wanted;
-use quicstamp_proto::{AckFormat, Error, Extension, Level, Packet, Sample, Side};
+use quicstamp_proto::{Extension, Level, Packet, Side};
 
-use crate::binding::Shared;
-use crate::feed::Outlet;
-use crate::resume::sharing::Sharing;
-use crate::{Feed, Sources, Traced, reach};
+use crate::shared::Shared;
+use crate::state::State;
+use crate::{Obstacle, Traced};
 
 /// How long before its connection a packet may have arrived: 0-RTT waits for `accept`.
 const BASIS_LEAD: Duration = Duration::from_secs(10);
+
+/// How much of the reserve the stack is shown.
+#[derive(Clone, Copy)]
+pub(crate) enum Room {
+    Least,
+    Whole,
+    /// The most that it will ever be.
+    Largest,
+}
 
 /// Shared by a connection's keys, its TLS session and the application.
 #[derive(Debug)]
 pub(crate) struct Hook {
     state: Mutex<State>,
-    /// Copies of the extension's, by level. The stack asks several times a packet.
-    reserves: [AtomicUsize; 2],
+    /// Copies of the extension's least and whole, by level. The stack asks several times a packet.
+    reserves: [[AtomicUsize; 2]; 2],
+    has_turns: AtomicBool,
+    trusts_stack: AtomicBool,
+    /// Whether the last packet has yet to reach a socket of the binding's.
+    pub(crate) is_unsent: AtomicBool,
     pub(crate) shared: Arc<Shared>,
     pub(crate) is_sharing: bool,
-}
-
-#[derive(Debug)]
-pub(crate) struct State {
-    pub(crate) extension: Extension,
-    /// What the connection is to close with. The TLS session reports it.
-    pub(crate) error: Option<Error>,
-    /// The bytes of 1-RTT CRYPTO data that the stack has passed to TLS.
-    pub(crate) crypto_offset: u64,
-    pub(crate) sources: Sources,
-    /// Present if BDP frames or congestion data are on.
-    pub(crate) sharing: Option<Box<Sharing>>,
-    /// Each with the one path that it wants.
-    feeds: Vec<(Option<u32>, Outlet<Sample>)>,
-    traces: Vec<Outlet<Traced>>,
 }
 
 impl Hook {
@@ -52,30 +48,25 @@ impl Hook {
         server_name: Option<String>,
         params: &mut Vec<u8>,
     ) -> Arc<Self> {
-        let now = Instant::now();
-        let mut extension =
-            Extension::new(&shared.config.extension, now.checked_sub(BASIS_LEAD).unwrap_or(now));
-        extension.start(
-            if server_name.is_some() { Side::Client } else { Side::Server },
-            params,
-            now,
-        );
-        let is_sharing = extension.exchange().is_some();
-        let sharing = is_sharing.then(|| Sharing::new(shared, server_name, &mut extension).into());
-        let state = State {
-            extension,
-            error: None,
-            crypto_offset: 0,
-            sources: Sources::default(),
-            sharing,
-            feeds: Vec::new(),
-            traces: Vec::new(),
-        };
+        let (now, trusts_stack) = (Instant::now(), !shared.distrusts_stack.load(Relaxed));
+        let mut mute = quicstamp_proto::Config::default();
+        let config = if trusts_stack { &shared.config.extension } else { mute.max_timestamps(0) };
+        let mut extension = Extension::new(config, now.checked_sub(BASIS_LEAD).unwrap_or(now));
+        let side = if server_name.is_some() { Side::Client } else { Side::Server };
+        extension.start(side, params, now);
+
+        let mut state = State::new(shared, server_name, extension);
+        if !trusts_stack {
+            state.obstacle = Some(Obstacle::Stack);
+        }
         Arc::new(Self {
+            is_sharing: state.sharing.is_some(),
             state: Mutex::new(state),
             reserves: Default::default(),
+            has_turns: shared.has_runtime.load(Relaxed).into(),
+            trusts_stack: trusts_stack.into(),
+            is_unsent: false.into(),
             shared: shared.clone(),
-            is_sharing,
         })
     }
 
@@ -88,122 +79,106 @@ impl Hook {
         let mut state = self.state();
         let result = change(&mut state);
         for level in [Level::ZeroRtt, Level::OneRtt] {
-            self.reserves[level as usize].store(state.extension.reserve(level), Relaxed);
+            let [least, whole] = &self.reserves[level as usize];
+            least.store(state.extension.least_reserve(level), Relaxed);
+            whole.store(state.extension.reserve(level), Relaxed);
         }
         result
     }
 
-    pub(crate) fn reserve(&self, level: Level) -> usize {
-        if reach::wants_max_reserve() {
-            return self.state().extension.max_reserve();
+    pub(crate) fn reserve(&self, level: Level, room: Room) -> usize {
+        match room {
+            Room::Largest => self.state().extension.max_reserve(),
+            _ => self.reserves[level as usize][room as usize].load(Relaxed),
         }
-        self.reserves[level as usize].load(Relaxed)
+    }
+
+    pub(crate) fn needs_reserve(&self, level: Level) -> bool {
+        self.reserve(level, Room::Whole) > self.reserve(level, Room::Least)
+            && self.state().extension.needs_reserve(Instant::now)
+    }
+
+    pub(crate) fn has_turns(&self) -> bool {
+        self.has_turns.load(Relaxed)
+    }
+
+    pub(crate) fn set_has_turns(&self, has_turns: bool) {
+        self.has_turns.store(has_turns, Relaxed);
+    }
+
+    pub(crate) fn trusts_stack(&self) -> bool {
+        self.trusts_stack.load(Relaxed)
+    }
+
+    /// From now on the stack is shown no reserve, and its packets stay as they are.
+    pub(crate) fn distrust_stack(&self) {
+        self.trusts_stack.store(false, Relaxed);
+        self.shared.distrusts_stack.store(true, Relaxed);
+        self.state().obstruct(Obstacle::Stack);
     }
 
     pub(crate) fn negotiate(&self, peer_params: &[u8]) {
-        self.update(|state| {
-            state.error = state.extension.negotiate(peer_params).err();
-            state.update_collecting();
-        });
+        self.update(|state| state.negotiate(&self.shared, peer_params));
     }
 
-    pub(crate) fn on_send(&self, packet: Packet, payload: &mut [u8], size: usize) {
+    pub(crate) fn on_send(&self, packet: Packet, payload: &mut [u8], reserve: usize, size: usize) {
+        self.is_unsent.store(true, Relaxed);
         self.update(|state| {
-            state.extension.on_send(packet, payload, size, Instant::now);
+            state.extension.on_send_with(packet, payload, reserve, size, Instant::now);
             state.record(|format| Traced {
                 sent: true,
                 ..Traced::received(packet, payload, size, format, Instant::now())
             });
+            state.end_if_closed();
         });
     }
 
+    /// `found` is what a socket of the binding's has noted of the packet's datagram.
     pub(crate) fn on_receive(
         &self,
         packet: Packet,
         payload: &mut BytesMut,
         size: usize,
-        stamp: Option<Stamp>,
+        found: Option<Option<Stamp>>,
     ) {
         self.update(|state| {
-            state.sources.count(stamp.map(|stamp| stamp.source));
-            let time = stamp.map(|stamp| stamp.time.into());
+            state.on_stamp(found);
+            // One miss proves nothing: a 0-RTT packet need not end its datagram, and a backlog can
+            // outlast the handoff.
+            if found.is_none() && packet.level == Level::OneRtt && self.is_unsent.load(Relaxed) {
+                state.obstruct(Obstacle::ForeignSocket);
+            }
+            let time = found.flatten().map(|stamp| stamp.time.into());
             state.record(|format| {
                 Traced::received(packet, payload, size, format, time.unwrap_or_else(Instant::now))
             });
-            let error = match state.extension.on_receive(packet, payload, time, Instant::now) {
+            match state.extension.on_receive(packet, payload, time, Instant::now) {
                 Ok(len) => {
                     payload.truncate(len);
-                    return state.publish();
+                    if state.extension.prompts_ack() && self.trusts_stack() {
+                        put_immediate_ack(payload);
+                    }
+                    state.publish();
+                    state.end_if_closed();
                 }
-                Err(error) => error,
-            };
-            // RFC 9000 prescribes PROTOCOL_VIOLATION for a packet without frames.
-            payload.clear();
-            if packet.level == Level::OneRtt {
-                state.error.get_or_insert(error);
-                put_crypto_frame(payload, state.crypto_offset);
+                Err(error) => {
+                    // RFC 9000 prescribes PROTOCOL_VIOLATION for a packet without frames.
+                    payload.clear();
+                    if packet.level == Level::OneRtt {
+                        state.error.get_or_insert(error);
+                        put_crypto_frame(payload, state.crypto_offset);
+                    }
+                }
             }
         });
     }
-
-    /// The stack has dropped the connection.
-    pub(crate) fn end(&self) {
-        let mut state = self.state();
-        (state.feeds, state.traces) = Default::default();
-        state.sharing.iter_mut().for_each(|sharing| sharing.end());
-    }
 }
 
-impl State {
-    pub(crate) fn feed(&mut self, path: Option<u32>, capacity: usize) -> Feed {
-        let (feed, outlet) = Feed::new(capacity);
-        self.feeds.retain(|(_, outlet)| outlet.publish([]));
-        self.feeds.push((path, outlet));
-        self.extension.collect(true);
-        feed
-    }
-
-    pub(crate) fn trace(&mut self, capacity: usize) -> Feed<Traced> {
-        let (feed, outlet) = Feed::new(capacity);
-        self.traces.push(outlet);
-        feed
-    }
-
-    fn record(&mut self, packet: impl Fn(Option<AckFormat>) -> Traced) {
-        if !self.traces.is_empty() {
-            self.traces.retain(|outlet| outlet.publish([packet(self.extension.ack_format())]));
-        }
-    }
-
-    pub(crate) fn on_new_path(&mut self, now: Instant) {
-        self.sharing.iter_mut().for_each(|sharing| sharing.on_new_path(now));
-        self.update_collecting();
-    }
-
-    fn update_collecting(&mut self) {
-        let has_reader = self
-            .extension
-            .exchange()
-            .is_some_and(|exchange| exchange.wanted() != Wanted::default());
-        let measuring =
-            has_reader && self.sharing.as_ref().is_some_and(|sharing| sharing.is_measuring());
-        self.extension.collect(measuring || !self.feeds.is_empty());
-    }
-
-    fn publish(&mut self) {
-        let samples = self.extension.take_samples();
-        if let Some(sharing) = &mut self.sharing {
-            sharing.on_receive(&self.extension, &samples);
-        }
-        if samples.is_empty() {
-            return;
-        }
-        self.feeds.retain(|(path, outlet)| {
-            let wanted = |sample: &Sample| path.is_none_or(|path| path == sample.path);
-            outlet.publish(samples.iter().copied().filter(wanted))
-        });
-        self.update_collecting();
-    }
+/// It goes first, since the last frame may have no length.
+fn put_immediate_ack(payload: &mut BytesMut) {
+    const IMMEDIATE_ACK: u8 = 0x1f;
+    payload.put_u8(IMMEDIATE_ACK);
+    payload.rotate_right(1);
 }
 
 /// Decryption cannot name an error, but reading TLS data can. One byte of CRYPTO data at the

@@ -1,52 +1,97 @@
 //! Packet protection with the hook inside.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::BytesMut;
 use quicstamp_proto::{Extension, Level, Packet};
 use rustls::quic::PacketKey;
 
 use crate::hook::Hook;
-use crate::reach;
+use crate::scope;
+use crate::trailer::Trailer;
+
+/// Handshake packets keep this much free, and it stays PADDING. All their frames have a length, so
+/// they show beyond doubt whether the stack heeds a reserve, before any data depends on it.
+const TRIAL_RESERVE: usize = 1;
+
+/// Which packets a key protects.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stage {
+    Initial,
+    Handshake,
+    Data(Level),
+}
 
 /// A packet key for one direction.
 pub(crate) struct Key {
     pub(crate) inner: Box<dyn PacketKey>,
     /// Absent from Initial keys that belong to no connection yet.
     pub(crate) hook: Option<Arc<Hook>>,
-    /// Absent from Initial and Handshake keys, which only refuse the extensions' frames.
-    pub(crate) level: Option<Level>,
+    pub(crate) stage: Stage,
+    /// The reserve that the stack was told last, and so has left in the packet that it seals next.
+    told: AtomicUsize,
 }
 
 impl Key {
-    fn hooked(&self) -> Option<(&Arc<Hook>, Level)> {
-        self.hook.as_ref().zip(self.level)
+    pub(crate) fn new(inner: Box<dyn PacketKey>, hook: Option<Arc<Hook>>, stage: Stage) -> Self {
+        Self { inner, hook, stage, told: 0.into() }
     }
 
     /// What the stack is to leave free behind its frames: the reserve, and the real tag.
     pub(crate) fn trailer_len(&self) -> usize {
-        self.inner.tag_len() + self.hooked().map_or(0, |(hook, level)| hook.reserve(level))
+        let reserve = match (self.hook.as_ref().filter(|hook| hook.trusts_stack()), self.stage) {
+            (Some(hook), Stage::Data(level)) => {
+                hook.reserve(level, scope::room(hook, || hook.needs_reserve(level)))
+            }
+            (Some(_), Stage::Handshake) => TRIAL_RESERVE,
+            _ => 0,
+        };
+        self.told.store(reserve, Relaxed);
+        self.inner.tag_len() + reserve
     }
 
-    pub(crate) fn seal(&self, path: u32, number: u64, packet: &mut [u8], header_len: usize) {
-        let size = packet.len();
-        let (header, rest) = packet.split_at_mut(header_len);
-        let (payload, tag) = rest.split_at_mut(rest.len() - self.inner.tag_len());
-        if let Some((hook, level)) = self.hooked() {
-            hook.on_send(Packet { level, path, number }, payload, size);
+    pub(crate) fn seal(&self, path: u32, number: u64, bytes: &mut [u8], header_len: usize) {
+        let packet = match self.stage {
+            Stage::Data(level) => Some(Packet { level, path, number }),
+            _ => None,
+        };
+        if self.protect(packet, number, bytes, header_len).is_none() {
+            // The stack sends the buffer regardless. To the peer this is a lost packet.
+            bytes.iter_mut().skip(header_len).for_each(|byte| *byte = 0);
+        }
+        if let Some(hook) = &self.hook {
+            scope::on_sealed(hook, packet, bytes);
+        }
+    }
+
+    fn protect(
+        &self,
+        packet: Option<Packet>,
+        number: u64,
+        bytes: &mut [u8],
+        header_len: usize,
+    ) -> Option<()> {
+        let size = bytes.len();
+        let (header, rest) = bytes.split_at_mut_checked(header_len)?;
+        let (payload, tag) = rest.split_at_mut(rest.len().checked_sub(self.inner.tag_len())?);
+        if let Some(hook) = &self.hook {
+            let mut reserve = self.told.load(Relaxed);
+            let trailer = Trailer::of(payload, reserve);
+            if trailer != Trailer::Free {
+                hook.distrust_stack();
+                self.told.store(0, Relaxed);
+                reserve = (trailer == Trailer::Frames).then_some(0)?;
+            }
+            packet.into_iter().for_each(|packet| hook.on_send(packet, payload, reserve, size));
         }
         // Path 0 has the nonce of plain QUIC, and not every provider knows the other call.
-        let sealed = match path {
+        let computed = match packet.map_or(0, |packet| packet.path) {
             0 => self.inner.encrypt_in_place(number, header, payload),
-            _ => self.inner.encrypt_in_place_for_path(path, number, header, payload),
+            path => self.inner.encrypt_in_place_for_path(path, number, header, payload),
         };
-        match sealed {
-            Ok(computed) => tag.copy_from_slice(computed.as_ref()),
-            // The stack sends the buffer regardless. To the peer this is a lost packet.
-            Err(_) => payload.fill(0),
-        }
-        let hook = self.hooked().map(|(hook, _)| hook);
-        reach::sealed(packet, hook.filter(|hook| hook.is_sharing && path == 0));
+        tag.copy_from_slice(computed.ok()?.as_ref());
+        Some(())
     }
 
     /// Returns `None` if the packet is not authentic.
@@ -58,16 +103,22 @@ impl Key {
         payload: &mut BytesMut,
     ) -> Option<()> {
         let size = header.len() + payload.len();
-        let stamp = self.hooked().and_then(|(hook, _)| hook.shared.handoff.get(payload));
+        let hooked = match (&self.hook, self.stage) {
+            (Some(hook), Stage::Data(level)) => {
+                Some((hook, level, hook.shared.intake.handoff.find(payload)))
+            }
+            _ => None,
+        };
         let opened = match path {
             0 => self.inner.decrypt_in_place(number, header, payload),
             _ => self.inner.decrypt_in_place_for_path(path, number, header, payload),
         };
         let len = opened.ok()?.len();
         payload.truncate(len);
-        match self.hooked() {
-            Some((hook, level)) => {
-                hook.on_receive(Packet { level, path, number }, payload, size, stamp);
+        match hooked {
+            Some((hook, level, found)) => {
+                hook.on_receive(Packet { level, path, number }, payload, size, found);
+                scope::on_opened();
             }
             // The only error here is PROTOCOL_VIOLATION, as it is for a packet without frames.
             None if Extension::check_handshake_packet(payload).is_err() => payload.clear(),

@@ -5,37 +5,49 @@
 //! it adds stamps to the stack's ACKs, and takes the peer's out. See [`quinn`] for how to begin.
 //! The feature `noq` adds the same for noq, with multipath.
 //!
-//! # The largest DATAGRAM moves
+//! | Feature | Stack | rustls's provider |
+//! |---|---|---|
+//! | `quinn` (default), `noq` | quinn, noq | ring |
+//! | `quinn-aws-lc-rs`, `noq-aws-lc-rs` | The same | aws-lc-rs. Turn the default features off, and ring stays out. |
 //!
-//! Stamps need room, so the hook has the stack keep a [`Reserve`] in its packets, and the stack's
-//! `max_datagram_size()` rises and falls with it. A QUIC DATAGRAM of that size may be refused a
-//! moment later, wait for an ACK, or be dropped on migration. Size datagrams by
-//! [`Timestamps::safe_datagram_size`], or choose [`Reserve::constant`]. Streams are not affected.
+//! The crate builds for any system. Outside Linux it reads its peer's stamps, and gives stamps only
+//! from a [source](Config::source) of yours.
 
 #![forbid(unsafe_code)]
 
-mod binding;
+mod config;
 mod error;
 mod feed;
+mod gro;
 mod hook;
+mod intake;
 mod key;
-#[cfg(feature = "noq")]
+#[cfg(feature = "_noq")]
 pub mod noq;
-#[cfg(feature = "quinn")]
+mod obstacle;
+#[cfg(feature = "_quinn")]
 pub mod quinn;
-mod reach;
 pub mod resume;
+mod scope;
+mod shared;
 mod socket;
+mod sources;
+mod state;
 mod timestamps;
 mod tls;
 mod trace;
+mod trailer;
+mod turn;
 
-pub use binding::Config;
+pub use config::Config;
 pub use error::Error;
 pub use feed::Feed;
+pub use gro::Gro;
+pub use obstacle::Obstacle;
 pub use quicstamp_client as client;
 pub use quicstamp_estimate as estimate;
 pub use quicstamp_proto::path_data;
 pub use quicstamp_proto::{AckFormat, ConfigError, Exponent, Rate, Reserve, Sample, Stats};
-pub use timestamps::{Sources, Timestamps};
+pub use sources::Sources;
+pub use timestamps::Timestamps;
 pub use trace::Traced;

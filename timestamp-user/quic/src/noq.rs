@@ -5,7 +5,7 @@
 //! other formats have no PATH_ACK, so with them a multipath connection yields no samples.
 
 #[cfg_attr(
-    feature = "quinn",
+    feature = "_quinn",
     expect(clippy::duplicate_mod, reason = "compiled once for each stack")
 )]
 #[path = "stack/mod.rs"]
@@ -22,7 +22,7 @@ use noq_proto::coding::{Decodable, Encodable};
 use quicstamp_proto::Level;
 
 pub use self::common::Binding;
-use crate::key::Key;
+use crate::key::{Key, Stage};
 
 type BoxedSocket = Box<dyn stack::AsyncUdpSocket>;
 type Cid<'a> = stack::ConnectionId;
@@ -66,7 +66,8 @@ fn handshake_data(tls: &rustls::CommonState, server_name: Option<String>) -> Han
 impl PacketKey for Key {
     fn encrypt(&self, path: PathId, number: u64, packet: &mut [u8], header_len: usize) {
         self.seal(path_number(path), number, packet, header_len);
-        if let Some(hook) = self.hook.as_ref().filter(|_| self.level != Some(Level::OneRtt)) {
+        if let Some(hook) = self.hook.as_ref().filter(|_| self.stage != Stage::Data(Level::OneRtt))
+        {
             hook.update(|state| state.extension.on_long_header(packet.len()));
         }
     }

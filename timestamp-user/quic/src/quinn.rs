@@ -1,7 +1,7 @@
 //! The binding to quinn, for servers and clients.
 //!
-//! It replaces two things, the crypto configuration and the socket. The `Endpoint` and its
-//! `Connection`s are quinn's own.
+//! It replaces the crypto configuration and the socket, and wraps the runtime. The `Endpoint` and
+//! its `Connection`s are quinn's own.
 //!
 //! ```no_run
 //! # async fn serve(tls: rustls::ServerConfig) -> Result<(), Box<dyn std::error::Error>> {

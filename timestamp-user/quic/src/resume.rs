@@ -15,19 +15,14 @@
 //! [`Roles::SHARE`]: crate::path_data::Roles::SHARE
 //! [`Roles::CONSUME`]: crate::path_data::Roles::CONSUME
 
-pub(crate) mod book;
-mod cache;
-mod file;
-mod keys;
 pub(crate) mod resumer;
+mod resumption;
 pub(crate) mod sharing;
 
-use quicstamp_estimate::Phase;
 use quicstamp_proto::path_data::{PathData, Statistic};
+pub use quicstamp_store::{Cache, FileError, Keys};
 
-pub use self::cache::Cache;
-pub use self::file::FileError;
-pub use self::keys::Keys;
+pub use self::resumption::Resumption;
 use crate::{Feed, Timestamps};
 
 /// BDP frames and congestion data on a stack's own connection type.
@@ -36,7 +31,7 @@ use crate::{Feed, Timestamps};
 pub trait PathSharing: Timestamps {
     /// Starts a feed of the frames that the peer sends from now on, which keeps the newest `capacity`.
     fn path_data(&self, capacity: usize) -> Option<Feed<PathData>> {
-        Some(self.hook()?.state().sharing.as_mut()?.feed(capacity))
+        Some(self.hook()?.state().sharing.as_mut()?.feeds.open((), capacity))
     }
 
     /// Supplies one of the statistics that only the application knows, and refuses any other.
@@ -53,15 +48,3 @@ pub trait PathSharing: Timestamps {
 }
 
 impl<T: Timestamps> PathSharing for T {}
-
-/// How Careful Resume has gone on one connection.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Resumption {
-    /// The phase now.
-    pub phase: Phase,
-    /// The congestion window that was jumped to, if one was.
-    pub jump: Option<u64>,
-    /// Whether the jump has met congestion.
-    pub retreated: bool,
-}

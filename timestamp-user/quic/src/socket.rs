@@ -1,88 +1,131 @@
 //! Reads an endpoint's socket, and looks each datagram up on the way.
 //!
 //! This is the earliest moment for a lookup, and the last at which the peer's address and the
-//! socket timestamp are at hand. The [`Handoff`] carries the result to the packet hook.
+//! socket timestamp are at hand. The [`Intake`] carries the result to the packet hook.
 
 use std::fmt;
 use std::io::{self, IoSliceMut};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
-use quicstamp_client::{Datagram, Handoff, Received, StampSource, StampedSocket};
+use quicstamp_client::{Received, StampSource, StampedSocket};
+use quicstamp_proto::path_data::PathTuple;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
+use crate::intake::Intake;
+use crate::{Error, scope};
+
+/// A stack's description of a buffer that it has read.
+pub(crate) trait Description {
+    fn new(received: &Received) -> Self;
+
+    /// The sender, the length and the stride.
+    fn shape(&self) -> (SocketAddr, usize, usize);
+}
+
 pub(crate) struct Socket {
-    stamped: StampedSocket,
-    /// The same socket, for readiness and for sending.
+    /// The same socket, to read with timestamps. Only Linux has it.
+    stamped: Option<Arc<StampedSocket>>,
+    source: Option<Arc<dyn StampSource>>,
+    pub(crate) port: Port,
+}
+
+/// What a sender needs of the socket.
+#[derive(Clone, Debug)]
+pub(crate) struct Port {
     pub(crate) io: Arc<UdpSocket>,
     pub(crate) address: SocketAddr,
-    source: Arc<dyn StampSource>,
-    handoff: Arc<Handoff>,
+    intake: Arc<Intake>,
 }
 
 impl Socket {
+    /// The stack must have set its options, `UDP_GRO` among them. See [`Intake::register`] for `wait`.
     pub(crate) fn new(
-        stamped: StampedSocket,
-        source: Arc<dyn StampSource>,
-        handoff: Arc<Handoff>,
-    ) -> io::Result<Self> {
-        if tokio::runtime::Handle::try_current().is_err() {
-            return Err(io::Error::other("no tokio runtime is running; call this inside one"));
-        }
-        stamped.get_ref().set_nonblocking(true)?;
-        let io = Arc::new(UdpSocket::from_std(stamped.get_ref().try_clone()?)?);
-        Ok(Self { stamped, address: io.local_addr()?, io, source, handoff })
+        socket: std::net::UdpSocket,
+        intake: &Arc<Intake>,
+        wait: bool,
+    ) -> Result<Self, Error> {
+        let open = || {
+            if tokio::runtime::Handle::try_current().is_err() {
+                return Err(io::Error::other("no tokio runtime is running; call this inside one"));
+            }
+            socket.set_nonblocking(true)?;
+            let stamped = StampedSocket::IS_SUPPORTED
+                .then(|| StampedSocket::new(socket.try_clone()?).map(Arc::new));
+            Ok((stamped.transpose()?, socket.local_addr()?, UdpSocket::from_std(socket)?))
+        };
+        let (stamped, address, io) = open().map_err(Error::Socket)?;
+        let source = match &stamped {
+            Some(stamped) => Some(intake.register(stamped, wait)?),
+            None => intake.source.clone(),
+        };
+        Ok(Self { stamped, source, port: Port { io: io.into(), address, intake: intake.clone() } })
     }
 
-    /// Fills `buffers`, and the stack's own `descriptions` of them through `describe`.
-    pub(crate) fn poll_recv<T>(
+    /// Fills `buffers` and their `descriptions`. Where there are no timestamps, the stack's own
+    /// `read` does that.
+    pub(crate) fn poll_recv<T: Description>(
         &self,
         context: &mut Context<'_>,
         buffers: &mut [IoSliceMut<'_>],
         descriptions: &mut [T],
-        describe: impl Fn(&Received) -> T,
+        read: impl Fn(&UdpSocket, &mut [IoSliceMut<'_>], &mut [T]) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
-        let mut received = [Received::default(); StampedSocket::BATCH];
-        let received = &mut received[..descriptions.len().min(StampedSocket::BATCH)];
+        let Port { io, intake, .. } = &self.port;
+        let len = descriptions.len().min(buffers.len()).min(StampedSocket::BATCH);
+        let (buffers, descriptions) = (&mut buffers[..len], &mut descriptions[..len]);
+        let received = &mut [Received::default(); StampedSocket::BATCH][..len];
         let count = loop {
-            ready!(self.io.poll_recv_ready(context))?;
+            ready!(io.poll_recv_ready(context))?;
+            let result = io.try_io(Interest::READABLE, || match &self.stamped {
+                Some(stamped) => stamped.recv_many(buffers, received),
+                None => read(io, buffers, descriptions),
+            });
             // Any error but `WouldBlock` is an ICMP message about one peer.
             // It must not end the endpoint.
-            if let Ok(count) =
-                self.io.try_io(Interest::READABLE, || self.stamped.recv_many(buffers, received))
-            {
+            if let Ok(count) = result {
                 break count;
             }
         };
-        let read = received[..count].iter().zip(&*buffers);
-        self.look_up(read.flat_map(|(received, buffer)| received.datagrams(buffer)));
-        for (received, description) in received[..count].iter().zip(descriptions) {
-            *description = describe(received);
+        for (received, description) in received[..count].iter_mut().zip(descriptions) {
+            match self.stamped {
+                Some(_) => *description = T::new(received),
+                None => (received.peer, received.len, received.stride) = description.shape(),
+            }
         }
+        let read = received[..count].iter().zip(&*buffers);
+        let datagrams = read.flat_map(|(received, buffer)| received.datagrams(buffer));
+        intake.take_in(self.source.as_deref(), datagrams);
         Poll::Ready(Ok(count))
     }
+}
 
-    fn look_up<'a>(&self, mut datagrams: impl Iterator<Item = Datagram<'a>>) {
-        const BATCH: usize = 16;
-        while let Some(first) = datagrams.next() {
-            let (mut batch, mut stamps, mut len) = ([first; BATCH], [None; BATCH], 1);
-            for (place, datagram) in batch[1..].iter_mut().zip(&mut datagrams) {
-                (*place, len) = (datagram, len + 1);
-            }
-            self.source.stamp_all(&batch[..len], &mut stamps);
-            for (datagram, stamp) in batch[..len].iter().zip(stamps) {
-                self.handoff.put(datagram.payload, stamp);
-            }
+impl Port {
+    /// Tells the hook of `datagrams` that they have come here, and which addresses the stack chose.
+    pub(crate) fn on_transmit(&self, datagrams: &[u8], from: Option<IpAddr>, to: SocketAddr) {
+        let Some((hook, path)) = scope::transmitter(datagrams) else {
+            return;
+        };
+        hook.is_unsent.store(!Arc::ptr_eq(&hook.shared.intake, &self.intake), Relaxed);
+        if hook.is_sharing
+            && path == Some(0)
+            && let Some(sharing) = &mut hook.state().sharing
+        {
+            let local = (from.unwrap_or(self.address.ip()), self.address.port()).into();
+            let [local, remote] =
+                [local, to].map(|end: SocketAddr| (end.ip().to_canonical(), end.port()).into());
+            sharing.addresses = Some(PathTuple { local, remote });
         }
     }
 }
 
 impl fmt::Debug for Socket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Socket").field("io", &self.io).finish_non_exhaustive()
+        f.debug_struct("Socket").field("io", &self.port.io).finish_non_exhaustive()
     }
 }
 
@@ -90,14 +133,14 @@ type Wait = Pin<Box<dyn Future<Output = io::Result<()>> + Send>>;
 
 /// Waits for a socket to take more. Each connection has its own, so all of them are woken.
 pub(crate) struct Writable {
-    pub(crate) io: Arc<UdpSocket>,
+    io: Arc<UdpSocket>,
     /// Never contended: the lock only makes the future `Sync`.
     wait: Mutex<Option<Wait>>,
 }
 
 impl Writable {
-    pub(crate) fn new(socket: &Socket) -> Self {
-        Self { io: socket.io.clone(), wait: Mutex::new(None) }
+    pub(crate) fn new(port: &Port) -> Self {
+        Self { io: port.io.clone(), wait: Mutex::new(None) }
     }
 
     pub(crate) fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use quicstamp_client::Source;
 use quicstamp_proto::{AckFormat, Stats};
 
 use crate::hook::Hook;
-use crate::{Feed, Traced, reach};
+use crate::{Feed, Obstacle, Sources, Traced, scope};
 
 /// What a binding needs from its stack's connection.
 pub(crate) trait Connection {
@@ -37,7 +36,7 @@ pub trait Timestamps: Connection {
     /// Starts a feed of every packet from now on, in both directions. It costs a second walk through
     /// each packet, so it is for looking into a connection.
     fn trace(&self, capacity: usize) -> Option<Feed<Traced>> {
-        Some(self.hook()?.state().trace(capacity))
+        Some(self.hook()?.state().traces.open((), capacity))
     }
 
     /// The format that the handshake has agreed on. With `None`, this end's ACKs are plain.
@@ -60,39 +59,17 @@ pub trait Timestamps: Connection {
         Some(self.hook()?.state().sources)
     }
 
+    /// Why this end can give its peer no stamps, if it cannot. A foreign socket shows with the first
+    /// packet after the handshake.
+    fn stamp_obstacle(&self) -> Option<Obstacle> {
+        self.hook().map_or(Some(Obstacle::ForeignConfig), |hook| hook.state().obstacle)
+    }
+
     /// The largest QUIC DATAGRAM that fits beside the largest [`Reserve`](crate::Reserve).
     ///
-    /// Unlike `max_datagram_size()`, it shrinks only with the path's MTU. It is the only safe
-    /// size during 0-RTT, even with a constant reserve.
+    /// On an endpoint with the binding's runtime, use `max_datagram_size()`. On any other that size
+    /// moves with the reserve, and this one shrinks only with the path's MTU.
     fn safe_datagram_size(&self) -> Option<usize> {
-        reach::with_max_reserve(|| self.max_datagram_size())
-    }
-}
-
-/// The packets that a connection has received, by the [`Source`] of their stamps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Sources {
-    /// Stamped by the NIC.
-    pub hardware: u64,
-    /// Stamped by the XDP program, with kernel time.
-    pub xdp: u64,
-    /// With a socket timestamp.
-    pub socket: u64,
-    /// Stamped by a source of the application's.
-    pub application: u64,
-    /// Without a stamp.
-    pub none: u64,
-}
-
-impl Sources {
-    pub(crate) fn count(&mut self, source: Option<Source>) {
-        *match source {
-            Some(Source::Hardware) => &mut self.hardware,
-            Some(Source::Xdp) => &mut self.xdp,
-            Some(Source::Socket) => &mut self.socket,
-            Some(_) => &mut self.application,
-            None => &mut self.none,
-        } += 1;
+        scope::with_largest_reserve(|| self.max_datagram_size())
     }
 }

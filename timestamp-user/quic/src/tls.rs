@@ -14,10 +14,10 @@ use rustls::quic::{
 };
 use rustls::{CipherSuite, CommonState};
 
-use crate::binding::Shared;
 use crate::hook::Hook;
-use crate::key::Key;
-use crate::reach;
+use crate::key::{Key, Stage};
+use crate::scope;
+use crate::shared::Shared;
 
 /// Why the handshake failed.
 pub(crate) enum Failure {
@@ -160,19 +160,19 @@ impl Session {
         self.hook.state().error.map_or(Ok(()), Err)
     }
 
-    pub(crate) fn key(&self, inner: Box<dyn PacketKey>, level: Option<Level>) -> Key {
-        Key { inner, hook: Some(self.hook.clone()), level }
+    pub(crate) fn key(&self, inner: Box<dyn PacketKey>, stage: Stage) -> Key {
+        Key::new(inner, Some(self.hook.clone()), stage)
     }
 
     pub(crate) fn early_keys(&self) -> Option<(Box<dyn HeaderProtectionKey>, Key)> {
         let keys = self.connection.zero_rtt_keys()?;
-        Some((keys.header, self.key(keys.packet, Some(Level::ZeroRtt))))
+        Some((keys.header, self.key(keys.packet, Stage::Data(Level::ZeroRtt))))
     }
 
     /// The local and the remote key for the next key update.
     pub(crate) fn next_keys(&mut self) -> Option<[Key; 2]> {
         let keys = self.next_secrets.as_mut()?.next_packet_keys();
-        Some([keys.local, keys.remote].map(|key| self.key(key, Some(Level::OneRtt))))
+        Some([keys.local, keys.remote].map(|key| self.key(key, Stage::Data(Level::OneRtt))))
     }
 
     pub(crate) fn early_data_accepted(&self) -> Option<bool> {
@@ -199,7 +199,7 @@ impl Session {
     }
 
     pub(crate) fn export(&self, output: &mut [u8], label: &[u8], context: &[u8]) -> Option<()> {
-        if reach::answer(label, &self.hook) {
+        if scope::answer(label, &self.hook) {
             return None;
         }
         self.connection.export_keying_material(output, label, Some(context)).ok().map(drop)
@@ -208,6 +208,6 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.hook.end();
+        self.hook.state().end();
     }
 }

@@ -3,6 +3,7 @@
 //! Arguments name the groups to run. Without any, all run.
 
 mod bulk;
+mod datagrams;
 mod gaps;
 mod goodput;
 mod lookup;
@@ -19,6 +20,7 @@ use std::process::ExitCode;
 const GROUPS: &[(&str, fn())] = &[
     ("gaps", gaps::run),
     ("bulk", bulk::run),
+    ("datagrams", datagrams::run),
     ("xdp", xdp::run),
     ("lookup", lookup::run),
     ("goodput", goodput::run),

@@ -16,13 +16,13 @@ use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
 use quicstamp_client::{
     self as client, Datagram, Listener, Monotonic, Options, Stamp, StampSource,
 };
-use quicstamp_quic::Config;
+use quicstamp_quic::{Config, Gro};
+use quicstamp_testbed::{Process, Testbed};
 use rustls::pki_types::CertificateDer;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::identity::Identity;
-use crate::testbed::{Process, Testbed};
 use crate::{Global, output, serve};
 
 pub(super) const PORT: u16 = 4433;
@@ -119,7 +119,8 @@ pub(crate) fn run(&Args { source, busy }: &Args, global: &Global) -> Result<()> 
     let counts = Arc::new(Mutex::new(Counts::default()));
     let counted = counts.clone();
     let mut config = Config::default();
-    config.source(Arc::new(move |datagram: &Datagram<'_>| {
+    // All three sources are to be measured behind GRO.
+    config.gro(Gro::On).source(Arc::new(move |datagram: &Datagram<'_>| {
         let mut counts = counted.lock().unwrap_or_else(PoisonError::into_inner);
         counts.datagrams += 1;
         counts.merged += u64::from(datagram.merged);

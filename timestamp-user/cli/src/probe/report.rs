@@ -81,7 +81,7 @@ impl Report {
                 "The server stamps with kernel time, which includes its NIC's interrupt coalescing.",
             ),
             (_, Some("socket")) => Some(
-                "The server has only socket timestamps, so packets that GRO merges have none, and the figures lean towards those that it does not. Run `quicstamp daemon` there.",
+                "The server has only socket timestamps, which cost it GRO. Run `quicstamp daemon` there.",
             ),
             (_, Some(_)) => Some("The server stamps in user space, so the figures include its scheduling."),
             (_, None) => Some("The server does not say where its stamps come from."),

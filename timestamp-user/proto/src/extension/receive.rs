@@ -12,9 +12,6 @@ use crate::{AckFormat, Error, varint};
 
 const OUTSIDE_ONE_RTT: Error = Error::violation("timestamps outside a 1-RTT packet");
 
-/// The most by which an extended frame type is longer than the plain one.
-const TYPE_GROWTH: usize = 3;
-
 impl Extension {
     /// Refuses the extensions' frames in the plaintext of an Initial or a Handshake packet.
     pub fn check_handshake_packet(mut payload: &[u8]) -> Result<(), Error> {
@@ -49,11 +46,13 @@ impl Extension {
         if let Some(exchange) = &mut self.exchange {
             exchange.clear_received();
         }
-        let first_copy = self.paths.open(packet.path).is_some_and(|path| path.admit(packet.number));
+        let (mut urgent, first_copy) = self.paths.open(packet.path).map_or((true, false), |path| {
+            (!path.is_next(packet.number), path.admit(packet.number))
+        });
         let agreed = self.terms().incoming.filter(|_| packet.level == Level::OneRtt);
         let agreed = agreed.map(|_| self.config.format);
 
-        let mut elicits_ack = false;
+        let (mut elicits_ack, mut has_ack) = (false, false);
         let mut rest = &mut *payload;
         let mut is_padded = false;
         while !rest.is_empty() {
@@ -69,7 +68,10 @@ impl Extension {
                 },
             };
             elicits_ack |= frame.elicits_ack();
-            is_padded |= frame.ty == u64::from(PADDING) || frame.ack.is_some();
+            has_ack |= frame.ack.is_some();
+            is_padded |= frame.ty == u64::from(PADDING);
+            urgent |= self.lending.on_received(&frame);
+            self.closed |= frame.closes();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
             }
@@ -86,11 +88,14 @@ impl Extension {
             }
             rest = following;
         }
-        if first_copy && elicits_ack {
+        // A packet with an ACK does not probe, so one more frame in it cannot start a migration.
+        self.lending.prompt = first_copy && has_ack && self.call_in(packet.level);
+        if first_copy && (elicits_ack || self.lending.prompt) {
             self.note_arrival(packet, stamp);
+            self.foresee_ack(packet.path, stamp, urgent || self.lending.prompt);
         }
         self.update_reserve();
-        Ok(if is_padded { squeeze(payload) } else { payload.len() })
+        Ok(if is_padded || has_ack { squeeze(payload) } else { payload.len() })
     }
 
     /// Takes the frame at the start of `rest`, and leaves a PING, which elicits an ACK as it did.
@@ -165,6 +170,15 @@ impl Extension {
         Ok(())
     }
 
+    fn call_in(&mut self, level: Level) -> bool {
+        match (self.terms().outgoing, level) {
+            (Some(Outgoing::Ranges { limit, .. }), Level::OneRtt) => {
+                self.paths.call_in(limit, self.basis)
+            }
+            _ => false,
+        }
+    }
+
     /// Only an ack-eliciting packet comes here. For any other no ACK need follow, and a reserve
     /// made for it would stay.
     fn note_arrival(&mut self, packet: Packet, stamp: Option<Instant>) {
@@ -177,7 +191,7 @@ impl Extension {
             && let Some(stamp) = stamp.filter(|&stamp| stamp > self.basis)
         {
             path.arrivals.insert(packet.number, exponent.ticks(stamp - self.basis), limit);
-            path.wanted = TYPE_GROWTH + path.arrivals.section_len(limit);
+            path.want_room(limit);
         }
     }
 }

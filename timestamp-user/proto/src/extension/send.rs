@@ -24,16 +24,32 @@ impl Extension {
         size: usize,
         now: impl Fn() -> Instant,
     ) {
-        let reserve = self.reserve(packet.level).min(payload.len());
-        if reserve == 0 && self.collector.is_none() && self.exchange.is_none() && !self.multipath {
-            return;
-        }
+        self.on_send_with(packet, payload, self.reserve(packet.level), size, now);
+    }
+
+    /// Like [`on_send`](Self::on_send), for a `payload` that ends in `reserve` free bytes.
+    ///
+    /// A stack keeps the whole reserve only in a packet that [needs](Self::needs_reserve) it, and
+    /// only if it holds no frame back. In any other it keeps the [least](Self::least_reserve).
+    /// Stamps that then find no room wait, and may [prompt](Self::prompts_ack) another ACK.
+    pub fn on_send_with(
+        &mut self,
+        packet: Packet,
+        payload: &mut [u8],
+        reserve: usize,
+        size: usize,
+        now: impl Fn() -> Instant,
+    ) {
+        let reserve = reserve.min(payload.len());
+        let is_lent = reserve < self.reserve(packet.level);
         let mut rewriter = Rewriter::new(payload, reserve);
         self.add_path_data(packet, &mut rewriter);
         let (mut elicits_ack, mut data_len) = (false, 0);
         while let Ok(Some(frame)) = Frame::parse(rewriter.unread()) {
             elicits_ack |= frame.elicits_ack();
             data_len += frame.data_len();
+            self.lending.on_sent(&frame);
+            self.closed |= frame.closes();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
             }
@@ -49,6 +65,10 @@ impl Extension {
             }
         }
         rewriter.finish();
+        // Only a packet that elicits an ACK leaves a debt, so two ends cannot prompt each other for ever.
+        if is_lent && elicits_ack {
+            self.paths.note_debts();
+        }
         let now = LazyCell::new(now);
         if let Some(exchange) = self.exchange.as_mut().filter(|_| packet.path == 0 && data_len > 0)
         {
@@ -102,7 +122,8 @@ impl Extension {
         // Stamps that do not fit wait for the next arrival to make room, since only that brings
         // another ACK.
         let wanted_by_others = wanted_by_all - std::mem::take(&mut path.wanted);
-        path.ack_len = ack.fields.tail.end + 8;
+        (path.ack_len, path.ack_due, path.owes) = (ack.fields.tail.end + 8, None, false);
+        path.arrivals.acknowledge(ack);
 
         let ty = ack.ty.extended(self.config.format)?.code;
         let share = spare - wanted_by_others.min(spare / 2);

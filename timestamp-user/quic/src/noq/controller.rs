@@ -15,7 +15,7 @@ pub(super) fn congest(controller: &mut dyn Controller, now: Instant) {
 impl Controller for Wrapper {
     fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) {
         self.inner.on_sent(now, bytes, last);
-        let handover = self.resumer.on_sent(now, bytes);
+        let handover = self.resumer.on_sent(now, bytes, last);
         self.hand_over(now, handover);
     }
 

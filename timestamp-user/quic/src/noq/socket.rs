@@ -9,13 +9,34 @@ use std::task::{Context, Poll, ready};
 
 use noq::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use noq::{AsyncUdpSocket, UdpSender};
+use quicstamp_client::Received;
 use tokio::io::Interest;
 
-use crate::reach;
-use crate::socket::{Socket, Writable};
+use crate::intake::Intake;
+use crate::socket::{Description, Port, Socket, Writable};
+use crate::{Error, scope};
 
-pub(super) fn wrap(socket: Socket) -> io::Result<super::BoxedSocket> {
-    Ok(Box::new(Wrapped { state: UdpSocketState::new((&socket.io).into())?.into(), socket }))
+pub(super) fn wrap(
+    socket: std::net::UdpSocket,
+    intake: &Arc<Intake>,
+    wait: bool,
+) -> Result<super::BoxedSocket, Error> {
+    let state = UdpSocketState::new((&socket).into()).map_err(Error::Socket)?;
+    Ok(Box::new(Wrapped { state: state.into(), socket: Socket::new(socket, intake, wait)? }))
+}
+
+impl Description for RecvMeta {
+    fn new(received: &Received) -> Self {
+        let mut meta = Self::default();
+        (meta.addr, meta.dst_ip) = (received.peer, received.local_ip);
+        (meta.len, meta.stride) = (received.len, received.stride);
+        meta.ecn = EcnCodepoint::from_bits(received.ecn);
+        meta
+    }
+
+    fn shape(&self) -> (SocketAddr, usize, usize) {
+        (self.addr, self.len, self.stride)
+    }
 }
 
 #[derive(Debug)]
@@ -26,8 +47,8 @@ struct Wrapped {
 
 impl AsyncUdpSocket for Wrapped {
     fn create_sender(&self) -> Pin<Box<dyn UdpSender>> {
-        let (writable, address) = (Writable::new(&self.socket), self.socket.address);
-        Box::pin(Sender { writable, address, state: self.state.clone() })
+        let port = self.socket.port.clone();
+        Box::pin(Sender { writable: Writable::new(&port), port, state: self.state.clone() })
     }
 
     fn poll_recv(
@@ -36,17 +57,13 @@ impl AsyncUdpSocket for Wrapped {
         buffers: &mut [IoSliceMut<'_>],
         descriptions: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        self.socket.poll_recv(context, buffers, descriptions, |received| {
-            let mut meta = RecvMeta::default();
-            (meta.addr, meta.dst_ip) = (received.peer, received.local_ip);
-            (meta.len, meta.stride) = (received.len, received.stride);
-            meta.ecn = EcnCodepoint::from_bits(received.ecn);
-            meta
+        self.socket.poll_recv(context, buffers, descriptions, |io, buffers, descriptions| {
+            self.state.recv(io.into(), buffers, descriptions)
         })
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.socket.address)
+        Ok(self.socket.port.address)
     }
 
     fn max_receive_segments(&self) -> NonZeroUsize {
@@ -61,7 +78,7 @@ impl AsyncUdpSocket for Wrapped {
 #[derive(Debug)]
 struct Sender {
     writable: Writable,
-    address: SocketAddr,
+    port: Port,
     state: Arc<UdpSocketState>,
 }
 
@@ -71,12 +88,11 @@ impl UdpSender for Sender {
         transmit: &Transmit<'_>,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { writable, address, state } = self.get_mut();
-        let local = (transmit.src_ip.unwrap_or(address.ip()), address.port()).into();
-        reach::transmitting(transmit.contents, local, transmit.destination);
+        let Self { writable, port, state } = self.get_mut();
+        port.on_transmit(transmit.contents, transmit.src_ip, transmit.destination);
         loop {
             ready!(writable.poll(context))?;
-            let io = &writable.io;
+            let io = &port.io;
             match io.try_io(Interest::WRITABLE, || state.try_send(io.into(), transmit)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 // Any other error is one lost packet, and must not end the other paths.
@@ -86,6 +102,7 @@ impl UdpSender for Sender {
     }
 
     fn max_transmit_segments(&self) -> NonZeroUsize {
+        scope::set_building(true);
         self.state.max_gso_segments()
     }
 }

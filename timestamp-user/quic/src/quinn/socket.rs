@@ -6,15 +6,38 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use quicstamp_client::Received;
 use quinn::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
 use tokio::io::Interest;
 
-use crate::reach;
-use crate::socket::{Socket, Writable};
+use crate::intake::Intake;
+use crate::socket::{Description, Socket, Writable};
+use crate::{Error, scope};
 
-pub(super) fn wrap(socket: Socket) -> io::Result<super::BoxedSocket> {
-    Ok(Arc::new(Wrapped { state: UdpSocketState::new((&socket.io).into())?, socket }))
+pub(super) fn wrap(
+    socket: std::net::UdpSocket,
+    intake: &Arc<Intake>,
+    wait: bool,
+) -> Result<super::BoxedSocket, Error> {
+    let state = UdpSocketState::new((&socket).into()).map_err(Error::Socket)?;
+    Ok(Arc::new(Wrapped { state, socket: Socket::new(socket, intake, wait)? }))
+}
+
+impl Description for RecvMeta {
+    fn new(received: &Received) -> Self {
+        Self {
+            addr: received.peer,
+            len: received.len,
+            stride: received.stride,
+            ecn: EcnCodepoint::from_bits(received.ecn),
+            dst_ip: received.local_ip,
+        }
+    }
+
+    fn shape(&self) -> (SocketAddr, usize, usize) {
+        (self.addr, self.len, self.stride)
+    }
 }
 
 #[derive(Debug)]
@@ -25,14 +48,13 @@ struct Wrapped {
 
 impl AsyncUdpSocket for Wrapped {
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        Box::pin(Writable::new(&self.socket))
+        Box::pin(Writable::new(&self.socket.port))
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        let Socket { io, address, .. } = &self.socket;
-        let local = (transmit.src_ip.unwrap_or(address.ip()), address.port()).into();
-        reach::transmitting(transmit.contents, local, transmit.destination);
-        io.try_io(Interest::WRITABLE, || self.state.send(io.into(), transmit))
+        let port = &self.socket.port;
+        port.on_transmit(transmit.contents, transmit.src_ip, transmit.destination);
+        port.io.try_io(Interest::WRITABLE, || self.state.send((&port.io).into(), transmit))
     }
 
     fn poll_recv(
@@ -41,20 +63,17 @@ impl AsyncUdpSocket for Wrapped {
         buffers: &mut [IoSliceMut<'_>],
         descriptions: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        self.socket.poll_recv(context, buffers, descriptions, |received| RecvMeta {
-            addr: received.peer,
-            len: received.len,
-            stride: received.stride,
-            ecn: EcnCodepoint::from_bits(received.ecn),
-            dst_ip: received.local_ip,
+        self.socket.poll_recv(context, buffers, descriptions, |io, buffers, descriptions| {
+            self.state.recv(io.into(), buffers, descriptions)
         })
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.socket.address)
+        Ok(self.socket.port.address)
     }
 
     fn max_transmit_segments(&self) -> usize {
+        scope::set_building(true);
         self.state.max_gso_segments()
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use quicstamp_estimate::{CarefulResume, Handover, Progress};
 
 use crate::hook::Hook;
-use crate::reach;
+use crate::scope;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Resumer {
@@ -22,8 +22,9 @@ impl Resumer {
         Self { logic: CarefulResume::new(initial_window), hook: None, progress: Progress::new(now) }
     }
 
-    pub(crate) fn on_sent(&mut self, now: Instant, bytes: u64) -> Option<Handover> {
-        if let Some(hook) = reach::sender(self.hook.is_none()) {
+    pub(crate) fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) -> Option<Handover> {
+        let sender = scope::sender(now, last, self.hook.is_none());
+        if let Some((hook, _)) = sender.filter(|(hook, path)| hook.is_sharing && *path == 0) {
             hook.state().on_new_path(now);
             self.hook = Some(hook);
         }

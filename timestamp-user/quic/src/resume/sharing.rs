@@ -7,12 +7,11 @@ use std::time::{Duration, Instant, SystemTime};
 use quicstamp_estimate::{CarefulResume, PathMeter, Phase, Progress, Saved};
 use quicstamp_proto::path_data::{Bdp, CongestionData, PathData, PathTuple, Sealed, Statistic};
 use quicstamp_proto::{AckFormat, Extension, Sample};
+use quicstamp_store::{Lease, Signer};
 
-use super::Resumption;
-use super::book::Lease;
-use crate::Feed;
-use crate::binding::Shared;
-use crate::feed::Outlet;
+use super::resumption::Resumption;
+use crate::feed::Feeds;
+use crate::shared::Shared;
 
 /// Authentic values that the peer has returned.
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +27,7 @@ pub(crate) struct Sharing {
     shared: Arc<Shared>,
     /// A client's key into the cache.
     server_name: Option<String>,
-    feeds: Vec<Outlet<PathData>>,
+    pub(super) feeds: Feeds<PathData>,
     /// The local address may be a wildcard.
     pub(crate) addresses: Option<PathTuple>,
     /// Present once a controller reports.
@@ -56,7 +55,7 @@ impl Sharing {
         Self {
             shared: shared.clone(),
             server_name,
-            feeds: Vec::new(),
+            feeds: Feeds::default(),
             addresses: None,
             meter: None,
             delivered: 0,
@@ -67,13 +66,6 @@ impl Sharing {
             lease: None,
             resumption: Resumption::default(),
         }
-    }
-
-    pub(super) fn feed(&mut self, capacity: usize) -> Feed<PathData> {
-        let (feed, outlet) = Feed::new(capacity);
-        self.feeds.retain(|outlet| outlet.publish([]));
-        self.feeds.push(outlet);
-        feed
     }
 
     pub(super) fn supply(&mut self, statistic: Statistic) -> Option<()> {
@@ -103,7 +95,7 @@ impl Sharing {
             on_first_path.for_each(|sample| meter.on_sample(sample));
         }
         for data in extension.exchange().map_or(&[][..], |exchange| exchange.received()) {
-            self.feeds.retain(|outlet| outlet.publish([data.clone()]));
+            self.feeds.publish(|()| [data.clone()]);
             match (data, &self.server_name) {
                 (PathData::Recall(sealed), _) => {
                     self.returned = self.returned.or(self.recall(sealed))
@@ -256,7 +248,8 @@ impl Sharing {
     }
 
     pub(crate) fn end(&mut self) {
-        (self.feeds, self.lease) = (Vec::new(), None);
+        self.feeds.end();
+        self.lease = None;
     }
 }
 

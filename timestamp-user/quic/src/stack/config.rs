@@ -2,42 +2,20 @@
 
 use std::sync::Arc;
 
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
-use rustls::quic::{Suite, Version};
+use rustls::quic::Version;
 
 use super::super::proto::transport_parameters::TransportParameters;
 use super::super::stack::ConnectError;
-use super::super::stack::crypto::rustls::QuicServerConfig;
-use super::super::stack::crypto::{self, Keys, ServerConfig as _, UnsupportedVersion};
+use super::super::stack::crypto::{self, Keys, UnsupportedVersion};
 use super::super::{Cid, This};
+use super::opening::Opening;
 use super::session::{self, Session};
-use crate::binding::Shared;
-use crate::key::Key;
+use crate::key::{Key, Stage};
+use crate::shared::Shared;
 use crate::{Error, tls};
 
 const CHECKED: &str = "the TLS configuration was checked when the binding took it";
-
-/// What protects the packets that precede any secret.
-pub(super) struct Opening {
-    pub(super) suite: Suite,
-    /// For the stack's own code for Retry tags.
-    stock: QuicServerConfig,
-}
-
-impl Opening {
-    fn new(
-        provider: &CryptoProvider,
-        server: Arc<rustls::ServerConfig>,
-    ) -> Result<Arc<Self>, Error> {
-        let suite = tls::initial_suite(provider).ok_or_else(|| Error::tls("no initial suite"))?;
-        Ok(Arc::new(Self { suite, stock: server.try_into().map_err(Error::tls)? }))
-    }
-
-    pub(super) fn retry_tag(&self, version: u32, id: Cid<'_>, packet: &[u8]) -> [u8; 16] {
-        self.stock.retry_tag(version, id, packet)
-    }
-}
 
 pub(super) struct Server {
     shared: Arc<Shared>,
@@ -57,7 +35,7 @@ impl crypto::ServerConfig for Server {
     fn initial_keys(&self, version: u32, id: Cid<'_>) -> Result<Keys, UnsupportedVersion> {
         let version = tls::version(version).ok_or(UnsupportedVersion)?;
         let keys = self.opening.suite.keys(&id[..], rustls::Side::Server, version);
-        Ok(session::wrap(keys, |inner| Key { inner, hook: None, level: None }))
+        Ok(session::wrap(keys, |inner| Key::new(inner, None, Stage::Initial)))
     }
 
     fn retry_tag(&self, version: u32, id: Cid<'_>, packet: &[u8]) -> [u8; 16] {

@@ -3,19 +3,22 @@
 
 mod config;
 pub(super) mod controller;
+mod opening;
+mod runtime;
 mod session;
 
 use std::net::UdpSocket;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use quicstamp_client::Listener;
 
 use super::stack::congestion::{ControllerFactory, CubicConfig};
-use super::stack::{Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, crypto};
+use super::stack::{Connection, Endpoint, EndpointConfig, Runtime, ServerConfig, crypto};
 use super::{BoxedSocket, socket};
-use crate::binding::Shared;
 use crate::hook::Hook;
-use crate::{Config, Error, Timestamps, reach, timestamps};
+use crate::shared::Shared;
+use crate::{Config, Error, Timestamps, scope, timestamps};
 
 /// Makes the parts of one endpoint. They must all come from the same binding, through which the
 /// socket hands stamps to the keys.
@@ -50,7 +53,8 @@ impl Binding {
         Ok(Arc::new(config::Client::new(self.0.clone(), tls.into())?))
     }
 
-    /// Like [`Endpoint::new`] on the current tokio runtime, with [`socket`](Self::socket).
+    /// Like [`Endpoint::new`] on the current tokio runtime, with [`socket`](Self::socket) and
+    /// [`runtime`](Self::runtime).
     pub fn endpoint(
         &self,
         config: EndpointConfig,
@@ -58,16 +62,25 @@ impl Binding {
         socket: UdpSocket,
     ) -> Result<Endpoint, Error> {
         let socket = self.socket(socket)?;
-        Endpoint::new_with_abstract_socket(config, server_config, socket, Arc::new(TokioRuntime))
+        Endpoint::new_with_abstract_socket(config, server_config, socket, self.runtime())
             .map_err(Error::Socket)
     }
 
     /// Registers `socket` with the daemon, and wraps it for the stack.
     ///
-    /// To migrate, pass the result to [`Endpoint::rebind_abstract`]. After a plain `rebind` the
-    /// connections go on, but without stamps. This blocks as [`Listener::register`] does.
+    /// This blocks as [`Listener::register`] does. On an endpoint with another runtime, migrate by
+    /// passing the result to [`Endpoint::rebind_abstract`]: a plain `rebind` ends the stamps there.
     pub fn socket(&self, socket: UdpSocket) -> Result<BoxedSocket, Error> {
-        socket::wrap(self.0.register(socket)?).map_err(Error::Socket)
+        socket::wrap(socket, &self.0.intake, true)
+    }
+
+    /// tokio, for an endpoint that you build yourself. It registers the sockets that it wraps.
+    ///
+    /// On an endpoint with another runtime, `max_datagram_size()` moves while stamps wait for an
+    /// ACK. Size datagrams by [`Timestamps::safe_datagram_size`] there.
+    pub fn runtime(&self) -> Arc<dyn Runtime> {
+        self.0.has_runtime.store(true, Relaxed);
+        Arc::new(runtime::Turns(self.0.intake.clone()))
     }
 
     /// What `TransportConfig::congestion_controller_factory` takes: the stack's CUBIC, inside
@@ -93,15 +106,15 @@ impl Binding {
         Arc::new(controller::Factory(Box::new(configure)))
     }
 
-    /// The listener of the newest socket, with its hits and misses.
+    /// The listener of the newest socket, with its hits and misses. Only Linux has one.
     pub fn listener(&self) -> Option<Arc<Listener>> {
-        self.0.listener()
+        self.0.intake.listener()
     }
 }
 
 impl timestamps::Connection for Connection {
     fn hook(&self) -> Option<Arc<Hook>> {
-        reach::hook(|label| drop(self.export_keying_material(&mut [], label, &[])))
+        scope::hook(|label| drop(self.export_keying_material(&mut [], label, &[])))
     }
 
     fn max_datagram_size(&self) -> Option<usize> {

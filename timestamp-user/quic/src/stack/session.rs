@@ -13,8 +13,8 @@ use super::super::stack::crypto::{
 };
 use super::super::stack::{Side, TransportErrorCode};
 use super::super::{Cid, handshake_data, transport_error};
-use super::config::Opening;
-use crate::key::Key;
+use super::opening::Opening;
+use crate::key::{Key, Stage};
 use crate::tls::{self, Failure};
 
 pub(super) struct Session {
@@ -27,7 +27,9 @@ pub(super) struct Session {
 impl crypto::Session for Session {
     fn initial_keys(&self, id: Cid<'_>, side: Side) -> Keys {
         let side = if side.is_client() { rustls::Side::Client } else { rustls::Side::Server };
-        wrap(self.opening.suite.keys(&id[..], side, self.version.1), |key| self.tls.key(key, None))
+        wrap(self.opening.suite.keys(&id[..], side, self.version.1), |key| {
+            self.tls.key(key, Stage::Initial)
+        })
     }
 
     fn handshake_data(&self) -> Option<Box<dyn Any>> {
@@ -71,9 +73,9 @@ impl crypto::Session for Session {
     fn write_handshake(&mut self, out: &mut Vec<u8>) -> Option<Keys> {
         Some(match self.tls.write(out)? {
             (Space::ApplicationData, keys) => {
-                wrap(keys, |key| self.tls.key(key, Some(Level::OneRtt)))
+                wrap(keys, |key| self.tls.key(key, Stage::Data(Level::OneRtt)))
             }
-            (_, keys) => wrap(keys, |key| self.tls.key(key, None)),
+            (_, keys) => wrap(keys, |key| self.tls.key(key, Stage::Handshake)),
         })
     }
 

@@ -4,9 +4,9 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use quicstamp_quic::Rate;
-use quicstamp_quic::path_data::{Bdp, CongestionData, PathData, Sealed, Statistic};
-use quicstamp_quic::resume::Cache;
+use quicstamp_proto::Rate;
+use quicstamp_proto::path_data::{Bdp, CongestionData, PathData, Sealed, Statistic};
+use quicstamp_store::Cache;
 
 fn bdp(lifetime: Duration) -> PathData {
     let rtt = Duration::from_millis(30);

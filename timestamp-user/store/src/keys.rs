@@ -1,15 +1,14 @@
 //! The keys of integrity tags.
 
 use std::fmt;
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock};
 
+use hmac::{Hmac, Mac};
 use quicstamp_proto::path_data::{Sealed, Statistic};
-use ring::hmac::{self, HMAC_SHA256};
+use sha2::Sha256;
 
-use super::file::{self, FileError, Readers};
+use crate::file::{self, FileError, Readers};
 
 const HEADING: &str = "quicstamp-keys";
 const VERSION: &str = "1";
@@ -28,7 +27,8 @@ struct Key {
 
 impl Key {
     fn random(id: u16) -> Option<Self> {
-        let secret = ring::rand::generate(&ring::rand::SystemRandom::new()).ok()?.expose();
+        let mut secret = [0; _];
+        getrandom::fill(&mut secret).ok()?;
         Some(Self { id, secret })
     }
 
@@ -37,8 +37,9 @@ impl Key {
         [ALGORITHM, high, low]
     }
 
-    fn hmac(&self) -> hmac::Key {
-        hmac::Key::new(HMAC_SHA256, &self.secret)
+    fn hmac(&self, covered: &[u8]) -> Hmac<Sha256> {
+        let hmac = Hmac::<Sha256>::new_from_slice(&self.secret).expect("HMAC takes any key");
+        hmac.chain_update(self.prefix()).chain_update(covered)
     }
 }
 
@@ -89,23 +90,30 @@ impl Keys {
         file::replace(path, format!("{HEADING} {VERSION}\n{lines}").as_bytes(), Readers::Same)?;
         Ok(id)
     }
+}
 
-    pub(crate) fn seal(&self, statistics: &[Statistic]) -> Option<Sealed> {
+/// What a connection does with [`Keys`]. Applications have no need of it.
+pub trait Signer {
+    /// Puts a tag on `statistics`, unless there is no key.
+    fn seal(&self, statistics: &[Statistic]) -> Option<Sealed>;
+
+    /// Whether the tag is one of these keys'. It is compared in constant time.
+    fn verify(&self, sealed: &Sealed) -> bool;
+}
+
+impl Signer for Keys {
+    fn seal(&self, statistics: &[Statistic]) -> Option<Sealed> {
         let key = *self.keys.read().unwrap_or_else(PoisonError::into_inner).first()?;
         Some(Sealed::new(statistics, |covered| {
-            let prefix = &key.prefix()[..];
-            [prefix, hmac::sign(&key.hmac(), &[prefix, covered].concat()).as_ref()].concat()
+            [&key.prefix()[..], &key.hmac(covered).finalize().into_bytes()].concat()
         }))
     }
 
-    /// Compares in constant time.
-    pub(crate) fn verify(&self, sealed: &Sealed) -> bool {
+    fn verify(&self, sealed: &Sealed) -> bool {
         let keys = self.keys.read().unwrap_or_else(PoisonError::into_inner);
         keys.iter().any(|key| {
-            sealed.tag().strip_prefix(&key.prefix()).is_some_and(|mac| {
-                hmac::verify(&key.hmac(), &[&key.prefix()[..], sealed.covered()].concat(), mac)
-                    .is_ok()
-            })
+            let mac = sealed.tag().strip_prefix(&key.prefix());
+            mac.is_some_and(|mac| key.hmac(sealed.covered()).verify_slice(mac).is_ok())
         })
     }
 }
@@ -118,7 +126,7 @@ impl fmt::Debug for Keys {
 
 fn read(path: &Path) -> Result<Vec<Key>, FileError> {
     let bytes = file::read(path, 64 << 10)?;
-    if fs::metadata(path).is_ok_and(|found| found.permissions().mode() & 0o007 != 0) {
+    if file::is_open_to_all(path) {
         return Err(FileError::invalid(path, "every user has access to it; run chmod o= on it"));
     }
     let text = str::from_utf8(&bytes).map_err(|_| "it is not UTF-8 text; save it as that".into());
@@ -165,6 +173,9 @@ fn parse(text: &str) -> Result<Vec<Key>, String> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     const STATISTICS: [Statistic; 1] = [Statistic::MaxInFlight(7)];
@@ -187,6 +198,15 @@ mod tests {
         }
         assert!(!other.verify(&one.seal(&STATISTICS).unwrap()));
         assert!(!other.verify(&Sealed::new(&[Statistic::MaxInFlight(8)], |_| old.tag().into())));
+    }
+
+    #[test]
+    fn a_tag_is_hmac_sha_256_of_its_prefix_and_the_statistics() {
+        let keys = Keys { keys: vec![Key { id: 258, secret: [7; _] }].into(), path: None };
+        let sealed = keys.seal(&STATISTICS).unwrap();
+        assert_eq!(hex::encode(sealed.covered()), "0140ce0107");
+        let tag = "010102dd5430dca269638bd2b044473b272fe6b229125497ab5dca73fedf2149790d86";
+        assert_eq!(hex::encode(sealed.tag()), tag);
     }
 
     #[test]

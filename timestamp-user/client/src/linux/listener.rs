@@ -7,59 +7,11 @@ use std::thread::{self, JoinHandle};
 use quicstamp_common::quic::MAX_ID_LEN;
 use quicstamp_common::ring::Geometry;
 
-use crate::control::{self, Registration};
-use crate::keeper::Keeper;
-use crate::{Datagram, Error, Source, Stamp, StampSource};
-
-/// How a socket is registered.
-#[derive(Clone, Debug)]
-pub struct Options {
-    daemon: Option<PathBuf>,
-    connection_id_len: usize,
-    rings: u32,
-    depth: u32,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { daemon: None, connection_id_len: 8, rings: 128, depth: 8192 }
-    }
-}
+use super::control::{self, Registration};
+use super::keeper::Keeper;
+use crate::{Datagram, Error, Lookups, Options, Source, Stamp, StampSource};
 
 impl Options {
-    /// The daemon's socket. A name that starts with `@` is abstract.
-    ///
-    /// The default is `$QUICSTAMP_SOCKET`, or else `/run/quicstamp/control.sock`.
-    pub fn daemon(&mut self, socket: impl Into<PathBuf>) -> &mut Self {
-        self.daemon = Some(socket.into());
-        self
-    }
-
-    /// The length of the connection IDs that this endpoint issues. The default is quinn's 8.
-    ///
-    /// With zero, connections are told apart by the peer's address. A wrong length spreads
-    /// connections badly over the rings, but makes no stamp wrong.
-    pub fn connection_id_len(&mut self, len: usize) -> &mut Self {
-        self.connection_id_len = len;
-        self
-    }
-
-    /// The number of rings: a multiple of 4, and 128 by default. Further connections share rings.
-    ///
-    /// The kernel keeps 33.5 bytes for each stamp of each ring. Four rings are plenty for a client.
-    pub fn rings(&mut self, rings: u32) -> &mut Self {
-        self.rings = rings;
-        self
-    }
-
-    /// The stamps that a ring keeps: a power of two from 256, and 8,192 by default.
-    ///
-    /// A datagram loses its stamp if this many arrive for its ring before it is looked up.
-    pub fn depth(&mut self, depth: u32) -> &mut Self {
-        self.depth = depth;
-        self
-    }
-
     fn registration(&self) -> Result<Registration, Error> {
         let Self { rings, depth, connection_id_len: id_len, .. } = *self;
         Geometry::new(rings, depth).ok_or(Error::Geometry { rings, depth })?;
@@ -67,20 +19,6 @@ impl Options {
         let connection_id_len = connection_id_len.ok_or(Error::ConnectionIdLen(id_len))?;
         Ok(Registration { connection_id_len, rings, depth })
     }
-}
-
-/// How a listener's lookups ended.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Lookups {
-    /// Hits with the NIC's time.
-    pub hardware: u64,
-    /// Hits with the kernel's time.
-    pub xdp: u64,
-    /// Misses for which the socket timestamp stood in.
-    pub socket: u64,
-    /// Misses that left the datagram without a stamp.
-    pub unstamped: u64,
 }
 
 /// The stamps of one UDP socket. Ask for them through [`StampSource::stamp`].
@@ -114,12 +52,20 @@ impl Listener {
         let path = path.unwrap_or_else(|| control::DEFAULT_SOCKET.into());
 
         let keeper = Arc::new(Keeper::new(socket, path, registration));
-        keeper.register();
+        let wait = options.wait;
+        if wait {
+            keeper.register();
+        }
         let thread = thread::Builder::new()
             .name("quicstamp".into())
             .spawn({
                 let keeper = keeper.clone();
-                move || keeper.run()
+                move || {
+                    if !wait {
+                        keeper.register();
+                    }
+                    keeper.run();
+                }
             })
             .map_err(Error::system("start a thread"))?;
         Ok(Self { keeper, thread: Some(thread), lookups: Default::default() })

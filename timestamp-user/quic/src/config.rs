@@ -1,27 +1,25 @@
-//! What all connections of an endpoint share, on any stack.
+//! The settings of a binding, on any stack.
 
 use std::fmt;
-use std::net::UdpSocket;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
-use quicstamp_client::{Handoff, Listener, Options, StampSource, StampedSocket};
+use quicstamp_client::{Options, StampSource};
 use quicstamp_proto::path_data::{EnableBdp, Roles};
 use quicstamp_proto::{AckFormat, Exponent, Reserve};
+use quicstamp_store::{Cache, Keys};
 
-use crate::Error;
-use crate::resume::book::Book;
-use crate::resume::{Cache, Keys};
-use crate::socket::Socket;
+use crate::Gro;
 
 /// The settings of a binding.
 #[derive(Clone)]
 pub struct Config {
     pub(crate) extension: quicstamp_proto::Config,
-    listener: Options,
-    source: Option<Arc<dyn StampSource>>,
+    pub(crate) listener: Options,
+    pub(crate) gro: Gro,
+    pub(crate) source: Option<Arc<dyn StampSource>>,
     pub(crate) cache: Option<Arc<Cache>>,
-    keys: Option<Arc<Keys>>,
+    pub(crate) keys: Option<Arc<Keys>>,
     pub(crate) lifetime: Duration,
     pub(crate) interval: Duration,
 }
@@ -31,6 +29,7 @@ impl Default for Config {
         Self {
             extension: quicstamp_proto::Config::default(),
             listener: Options::default(),
+            gro: Gro::default(),
             source: None,
             cache: None,
             keys: None,
@@ -68,6 +67,12 @@ impl Config {
     /// How sockets are registered with the daemon.
     pub fn listener(&mut self, options: &Options) -> &mut Self {
         self.listener = options.clone();
+        self
+    }
+
+    /// Whether sockets merge datagrams. By default they do unless that costs stamps.
+    pub fn gro(&mut self, gro: Gro) -> &mut Self {
+        self.gro = gro;
         self
     }
 
@@ -118,46 +123,6 @@ impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut config = f.debug_struct("Config");
         config.field("extension", &self.extension).field("listener", &self.listener);
-        config.finish_non_exhaustive()
-    }
-}
-
-#[derive(Debug)]
-pub(crate) struct Shared {
-    pub(crate) config: Config,
-    pub(crate) handoff: Arc<Handoff>,
-    pub(crate) keys: Arc<Keys>,
-    pub(crate) book: Arc<Book>,
-    /// Weak, so that the port is free once the endpoint has gone.
-    listener: Mutex<Weak<Listener>>,
-}
-
-impl Shared {
-    pub(crate) fn new(config: &Config) -> Arc<Self> {
-        Arc::new(Self {
-            config: config.clone(),
-            handoff: Arc::default(),
-            keys: config.keys.clone().unwrap_or_default(),
-            book: Arc::default(),
-            listener: Mutex::default(),
-        })
-    }
-
-    pub(crate) fn register(&self, socket: UdpSocket) -> Result<Socket, Error> {
-        let socket = StampedSocket::new(socket).map_err(Error::Socket)?;
-        let source = match &self.config.source {
-            Some(source) => source.clone(),
-            None => {
-                let listener = Arc::new(Listener::register(&socket, &self.config.listener)?);
-                *self.listener.lock().unwrap_or_else(PoisonError::into_inner) =
-                    Arc::downgrade(&listener);
-                listener
-            }
-        };
-        Socket::new(socket, source, self.handoff.clone()).map_err(Error::Socket)
-    }
-
-    pub(crate) fn listener(&self) -> Option<Arc<Listener>> {
-        self.listener.lock().unwrap_or_else(PoisonError::into_inner).upgrade()
+        config.field("gro", &self.gro).finish_non_exhaustive()
     }
 }

@@ -6,7 +6,7 @@
 use rustix::time::ClockId;
 
 use crate::Monotonic;
-use crate::time::read_nanos;
+use crate::system::clock::read_nanos;
 
 /// A measurement that took more nanoseconds than this was interrupted.
 const MAX_UNCERTAINTY: i64 = 20_000;

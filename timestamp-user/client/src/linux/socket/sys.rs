@@ -9,19 +9,22 @@ use std::{iter, ptr};
 use libc::{c_int, cmsghdr, mmsghdr, msghdr, timespec};
 use socket2::{SockAddr, SockAddrStorage};
 
-use super::{Received, StampedSocket};
+use crate::Received;
 
-const BATCH: usize = StampedSocket::BATCH;
+pub(super) const BATCH: usize = 32;
 
 /// Aligned room for timestamps, the segment size, packet info and the traffic class, twice over.
 type Control = MaybeUninit<[u64; 40]>;
 
-pub(super) fn enable_timestamps_and_gro(socket: BorrowedFd<'_>) -> io::Result<()> {
+pub(super) fn enable_timestamps(socket: BorrowedFd<'_>) -> io::Result<()> {
     // For a packet that it did not stamp, `SO_TIMESTAMPNS` makes up the time of the read.
     // `SO_TIMESTAMPING` reports nothing.
     let flags = libc::SOF_TIMESTAMPING_RX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
-    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, flags as c_int)?;
-    set_option(socket, libc::SOL_UDP, libc::UDP_GRO, 1)
+    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, flags as c_int)
+}
+
+pub(super) fn set_gro(socket: BorrowedFd<'_>, on: bool) -> io::Result<()> {
+    set_option(socket, libc::SOL_UDP, libc::UDP_GRO, on.into())
 }
 
 fn set_option(socket: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
@@ -32,6 +35,39 @@ fn set_option(socket: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -
     } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// The timestamp of the buffer that will be read next. This waits for one as a read would.
+pub(super) fn peek(socket: BorrowedFd<'_>) -> io::Result<Option<i64>> {
+    peek_with(socket, 0)
+}
+
+/// The same, if a buffer is there already.
+pub(super) fn peek_now(socket: BorrowedFd<'_>) -> Option<i64> {
+    peek_with(socket, libc::MSG_DONTWAIT).ok()?
+}
+
+fn peek_with(socket: BorrowedFd<'_>, flags: c_int) -> io::Result<Option<i64>> {
+    let mut control = Control::uninit();
+    // SAFETY: all zeros is an empty message header.
+    let mut header: msghdr = unsafe { mem::zeroed() };
+    (header.msg_control, header.msg_controllen) =
+        (control.as_mut_ptr().cast(), size_of_val(&control) as _);
+    // SAFETY: the header points at `control` alone, which outlives the call.
+    retry(|| unsafe {
+        libc::recvmsg(socket.as_raw_fd(), &raw mut header, libc::MSG_PEEK | flags)
+    })?;
+    // SAFETY: the kernel has just filled in this header and its control buffer.
+    Ok(unsafe { read_control(&header, &mut Received::default()) })
+}
+
+fn retry(mut call: impl FnMut() -> isize) -> io::Result<usize> {
+    loop {
+        match usize::try_from(call()).map_err(|_| io::Error::last_os_error()) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
     }
 }
 
@@ -57,17 +93,11 @@ pub(super) fn recv_many(
             (control.as_mut_ptr().cast(), size_of_val(control) as _);
     }
 
-    let filled = loop {
-        let (socket, flags) = (socket.as_raw_fd(), libc::MSG_WAITFORONE as _);
-        // SAFETY: the first `count` headers point at memory that outlives the call.
-        let result = unsafe {
-            libc::recvmmsg(socket, messages.as_mut_ptr(), count as _, flags, ptr::null_mut())
-        };
-        match usize::try_from(result).map_err(|_| io::Error::last_os_error()) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => break result?,
-        }
-    };
+    let (socket, flags) = (socket.as_raw_fd(), libc::MSG_WAITFORONE as _);
+    // SAFETY: the first `count` headers point at memory that outlives the call.
+    let filled = retry(|| unsafe {
+        libc::recvmmsg(socket, messages.as_mut_ptr(), count as _, flags, ptr::null_mut()) as isize
+    })?;
 
     for (index, message) in messages[..filled].iter().enumerate() {
         let header = &message.msg_hdr;
@@ -77,7 +107,10 @@ pub(super) fn recv_many(
         let len = message.msg_len as usize;
         received[index] = Received { len, stride: len, peer, ..Received::default() };
         // SAFETY: the kernel has just filled in this header and its control buffer.
-        wall_times[index] = unsafe { read_control(header, &mut received[index]) };
+        let wall_time = unsafe { read_control(header, &mut received[index]) };
+        // Either kind of truncation can hide that the buffer was merged.
+        wall_times[index] =
+            wall_time.filter(|_| header.msg_flags & (libc::MSG_TRUNC | libc::MSG_CTRUNC) == 0);
     }
     Ok(filled)
 }
@@ -86,7 +119,7 @@ pub(super) fn recv_many(
 ///
 /// # Safety
 ///
-/// `header` must be as `recvmmsg` left it, with its control buffer still alive.
+/// `header` must be as the kernel left it, with its control buffer still alive.
 unsafe fn read_control(header: &msghdr, received: &mut Received) -> Option<i64> {
     // SAFETY: these walk the control buffer within the length that the kernel gave.
     let messages = unsafe {
@@ -122,8 +155,7 @@ unsafe fn read_control(header: &msghdr, received: &mut Received) -> Option<i64> 
             }
         }
     }
-    // Either kind of truncation can hide that the buffer was merged.
-    wall_time.filter(|_| header.msg_flags & (libc::MSG_TRUNC | libc::MSG_CTRUNC) == 0)
+    wall_time
 }
 
 /// The start of a control message's data, unless it was cut short.

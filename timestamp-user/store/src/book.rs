@@ -13,8 +13,9 @@ use quicstamp_proto::path_data::Bdp;
 const MAX_FRAMES: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 const MAX_RETREATS: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
 
+/// A server's record of the BDP frames that it has sent, and of the jumps made from them.
 #[derive(Debug)]
-pub(crate) struct Book(Mutex<Pages>);
+pub struct Book(Mutex<Pages>);
 
 #[derive(Debug)]
 struct Pages {
@@ -41,32 +42,36 @@ impl Book {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn record(&self, frame: Bdp, now: SystemTime, outdated: Option<Bdp>) {
+    /// Notes a frame that is being sent, and forgets one that the client no longer has.
+    pub fn record(&self, frame: Bdp, now: SystemTime, outdated: Option<Bdp>) {
         let frames = &mut self.pages().frames;
         outdated.and_then(|old| frames.pop(&old));
         frames.put(frame, now);
     }
 
-    pub(super) fn sent_at(&self, frame: &Bdp) -> Option<SystemTime> {
+    /// When `frame` was sent, if this server has sent it.
+    pub fn sent_at(&self, frame: &Bdp) -> Option<SystemTime> {
         self.pages().frames.get(frame).copied()
     }
 
     /// Grants the use of what was `saved` about `client`, unless it is in use or void.
-    pub(super) fn lease(self: &Arc<Self>, client: IpAddr, saved: SystemTime) -> Option<Lease> {
+    pub fn lease(self: &Arc<Self>, client: IpAddr, saved: SystemTime) -> Option<Lease> {
         let mut pages = self.pages();
         let void = pages.retreats.peek(&client).is_some_and(|&retreat| saved <= retreat);
         (!void && pages.leased.insert(client)).then(|| Lease { book: self.clone(), client })
     }
 }
 
+/// One connection's right to jump. It ends when this is dropped.
 #[derive(Debug)]
-pub(super) struct Lease {
+pub struct Lease {
     book: Arc<Book>,
     client: IpAddr,
 }
 
 impl Lease {
-    pub(super) fn void(&self, now: SystemTime) {
+    /// Voids all that was saved about the client before `now`.
+    pub fn void(&self, now: SystemTime) {
         self.book.pages().retreats.put(self.client, now);
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use quicstamp_proto::path_data::PathData;
 use serde::{Deserialize, Serialize};
 
-use super::file::{self, FileError, Readers};
+use crate::file::{self, FileError, Readers};
 
 const VERSION: u64 = 1;
 const MAX_SERVERS: usize = 1024;

@@ -18,8 +18,8 @@ use rustix::net::{
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
+pub use super::clock::namespace_offset;
 use crate::Error;
-pub use crate::time::namespace_offset;
 
 /// The version of the control protocol.
 pub const VERSION: u32 = 1;

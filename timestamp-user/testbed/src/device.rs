@@ -9,11 +9,11 @@ use quicstamp_daemon::ethtool::{self, Offload};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
-pub(super) fn set_gro(device: &str, on: bool) -> Result<()> {
+pub(crate) fn set_gro(device: &str, on: bool) -> Result<()> {
     ethtool::set_offload(device, Offload::Gro, on).context("cannot set GRO")
 }
 
-pub(super) fn turn_tso_off(device: &str) -> Result<()> {
+pub(crate) fn turn_tso_off(device: &str) -> Result<()> {
     match ethtool::set_offload(device, Offload::Tso, false) {
         // An XDP program on a veth's peer has taken the feature away altogether.
         Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
@@ -21,7 +21,7 @@ pub(super) fn turn_tso_off(device: &str) -> Result<()> {
     }
 }
 
-pub(super) fn set_gro_flush_timeout(device: &str, timeout: Duration) -> Result<()> {
+pub(crate) fn set_gro_flush_timeout(device: &str, timeout: Duration) -> Result<()> {
     let write = || {
         // `/sys` shows the namespace that mounted it. This mount is attached to no directory.
         let context = fsopen("sysfs", FsOpenFlags::FSOPEN_CLOEXEC)?;

@@ -15,6 +15,7 @@ const OVERHEAD: u64 = 28;
 struct State {
     rate: Rate,
     rtt: Duration,
+    mtu: usize,
     client: SocketAddr,
 }
 
@@ -37,7 +38,7 @@ impl Relay {
         rtt: Duration,
     ) -> io::Result<Self> {
         let address = front.local_addr()?;
-        let state = Arc::new(Mutex::new(State { rate, rtt, client: address }));
+        let state = Arc::new(Mutex::new(State { rate, rtt, mtu: usize::MAX, client: address }));
         forward(front.try_clone()?, back.try_clone()?, Some(server), Arc::downgrade(&state))?;
         forward(back, front, None, Arc::downgrade(&state))?;
         Ok(Self { address, state })
@@ -46,6 +47,11 @@ impl Relay {
     /// Changes the rate, and with it the queue's size.
     pub fn set_rate(&self, rate: Rate) {
         lock(&self.state).rate = rate;
+    }
+
+    /// Drops each datagram of more than `mtu` bytes from now on, and tells nobody.
+    pub fn set_mtu(&self, mtu: usize) {
+        lock(&self.state).mtu = mtu;
     }
 }
 
@@ -76,7 +82,7 @@ fn forward(
             };
             let (state, now) = (&mut *lock(&state), Instant::now());
             state.client = server.map_or(state.client, |_| source);
-            if free <= now + state.rtt {
+            if len <= state.mtu && free <= now + state.rtt {
                 free = free.max(now) + state.rate.time_for(len as u64 + OVERHEAD);
                 let _ = line.send((
                     free + state.rtt / 2,

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
+use super::clock::namespace_offset;
+use super::control::{Connection, Registration, Reply, Request};
+use super::mapping::Mapping;
+use super::trust::is_trusted;
 use crate::Error;
-use crate::control::{Connection, Registration, Reply, Request};
-use crate::mapping::Mapping;
-use crate::time::namespace_offset;
-use crate::trust::is_trusted;
 
 const RETRY: Duration = Duration::from_millis(250);
 

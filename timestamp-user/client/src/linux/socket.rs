@@ -1,0 +1,101 @@
+//! Reads a UDP socket together with its timestamps.
+
+mod gro;
+mod sharing;
+mod sys;
+mod wall_clock;
+
+use std::io::{self, IoSliceMut};
+use std::net::UdpSocket;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::sync::{Mutex, PoisonError};
+
+use self::gro::Gro;
+use self::sharing::Sharing;
+use self::wall_clock::WallClock;
+use crate::Received;
+
+/// A UDP socket with receive timestamps, and at first with UDP GRO.
+///
+/// Datagrams that GRO has merged have a stamp only if the daemon's rings have one. If they do not,
+/// [turn GRO off](Self::set_gro).
+#[derive(Debug)]
+pub struct StampedSocket {
+    socket: UdpSocket,
+    gro: Gro,
+    times: Mutex<(WallClock, Sharing)>,
+}
+
+impl StampedSocket {
+    /// Whether this system has such sockets, and listeners. Only Linux does.
+    pub const IS_SUPPORTED: bool = true;
+
+    /// The length of a buffer that holds whatever one read returns.
+    pub const BUFFER_LEN: usize = 65_535;
+
+    /// The most buffers that one call of [`recv_many`](Self::recv_many) fills.
+    pub const BATCH: usize = sys::BATCH;
+
+    /// Sets the socket's options, as far as the kernel has them. It keeps blocking or not, as it was.
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        if let Err(error) = sys::enable_timestamps(socket.as_fd()) {
+            log::warn!("the kernel refuses socket timestamps ({error}); only XDP can stamp");
+        }
+        Ok(Self { gro: Gro::new(socket.as_fd()), socket, times: Mutex::default() })
+    }
+
+    /// The socket, to send on and to configure.
+    pub fn get_ref(&self) -> &UdpSocket {
+        &self.socket
+    }
+
+    /// Turns UDP GRO on or off. While another thread reads, the change waits for the next read.
+    ///
+    /// Do not set the option yourself: merged datagrams that the socket still holds would then be
+    /// read as one.
+    pub fn set_gro(&self, on: bool) {
+        self.gro.set(self.socket.as_fd(), on);
+    }
+
+    /// Reads one datagram, or several that GRO has merged.
+    pub fn recv(&self, buffer: &mut [u8]) -> io::Result<Received> {
+        let mut received = [Received::default()];
+        self.recv_many(&mut [IoSliceMut::new(buffer)], &mut received)?;
+        Ok(received[0])
+    }
+
+    /// Fills `buffers` in one system call, describes each in `received`, and returns how many.
+    pub fn recv_many(
+        &self,
+        buffers: &mut [IoSliceMut<'_>],
+        received: &mut [Received],
+    ) -> io::Result<usize> {
+        let (socket, mut wall_times) = (self.socket.as_fd(), [None; Self::BATCH]);
+        let mut room = buffers.len().min(received.len());
+        let count = self.gro.read(socket, |most| {
+            room = room.min(most);
+            sys::recv_many(socket, &mut buffers[..room], received, &mut wall_times)
+        })?;
+        let (received, wall_times) = (&mut received[..count], &mut wall_times[..count]);
+
+        let (wall_clock, sharing) = &mut *self.times.lock().unwrap_or_else(PoisonError::into_inner);
+        sharing.strike(received, wall_times, count == room, || sys::peek_now(socket));
+        let reading = wall_clock.read();
+        for (received, wall_time) in received.iter_mut().zip(wall_times) {
+            received.time = wall_time.and_then(|time| reading?.to_monotonic(time));
+        }
+        Ok(count)
+    }
+}
+
+impl AsFd for StampedSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl AsRawFd for StampedSocket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}

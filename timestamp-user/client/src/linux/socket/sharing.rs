@@ -1,0 +1,75 @@
+//! Finds the datagrams that the kernel has merged and split again by itself.
+//!
+//! With `rx-udp-gro-forwarding` or `rx-gro-list` it does that whatever the socket says. All of them
+//! then carry the time at which GRO let go of them, which is true of none, not even the first.
+
+use crate::Received;
+
+#[derive(Debug, Default)]
+pub(super) struct Sharing {
+    /// The timestamp of the buffer that was read last.
+    previous: Option<i64>,
+    /// Counts down the reads since one had a shared time.
+    suspicion: u16,
+}
+
+impl Sharing {
+    /// Strikes each of the `times` that another buffer has too. `next` is that of the first unread one.
+    pub(super) fn strike(
+        &mut self,
+        received: &[Received],
+        times: &mut [Option<i64>],
+        is_full: bool,
+        next: impl FnOnce() -> Option<i64>,
+    ) {
+        let (Some(last), Some(&last_time)) = (received.last(), times.last()) else {
+            return;
+        };
+        // The rest of a split buffer may not have fitted, or may be on its way from another CPU.
+        let may_go_on =
+            (is_full || self.suspicion > 0) && last.len <= last.stride && !is_local(last);
+        let next = if may_go_on { next() } else { None };
+        let previous = std::mem::replace(&mut self.previous, last_time);
+        self.suspicion = self.suspicion.saturating_sub(1);
+        let all = || previous.iter().chain(times.iter().flatten()).chain(&next);
+        if all().is_sorted_by(|earlier, later| earlier < later) {
+            return;
+        }
+
+        // Another flow's datagram may lie between two that belong together.
+        let is_shared = |time| all().filter(|&&other| other == time).count() > 1;
+        let mut shared = [false; super::sys::BATCH];
+        for ((shared, time), received) in shared.iter_mut().zip(&*times).zip(received) {
+            *shared = !is_local(received) && time.is_some_and(is_shared);
+        }
+        for (time, _) in times.iter_mut().zip(shared).filter(|&(_, shared)| shared) {
+            (*time, self.suspicion) = (None, u16::MAX);
+        }
+    }
+}
+
+/// Loopback has no GRO. What one system call sends there does arrive at once.
+fn is_local(received: &Received) -> bool {
+    let peer = received.peer.ip().to_canonical();
+    peer.is_loopback() || received.local_ip.is_some_and(|local| local.to_canonical() == peer)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn kept(sharing: &mut Sharing, peer: &str, times: &[i64], next: Option<i64>) -> Vec<i64> {
+        let received = Received { peer: peer.parse().unwrap(), ..Received::default() };
+        let mut times: Vec<_> = times.iter().copied().map(Some).collect();
+        sharing.strike(&vec![received; times.len()], &mut times, true, || next);
+        times.into_iter().flatten().collect()
+    }
+
+    #[test]
+    fn no_datagram_keeps_a_shared_time_within_a_read_or_across_two() {
+        let (sharing, peer) = (&mut Sharing::default(), "192.0.2.1:1");
+        assert_eq!(kept(sharing, peer, &[1, 2, 3, 2, 5, 4, 6], Some(6)), [1, 3, 5, 4]);
+        assert_eq!(kept(sharing, peer, &[6, 7], Some(8)), [7]);
+        assert_eq!(kept(sharing, "[::ffff:127.0.0.1]:1", &[8, 8], None), [8, 8]);
+    }
+}

@@ -1,0 +1,38 @@
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use crate::{Datagram, Monotonic};
+
+/// What one buffer holds.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Received {
+    /// The bytes in the buffer.
+    pub len: usize,
+    /// The length of each datagram but the last, which may be shorter.
+    pub stride: usize,
+    /// The sender.
+    pub peer: SocketAddr,
+    /// The address that the datagrams were sent to, if the socket asks for packet info.
+    pub local_ip: Option<IpAddr>,
+    /// The two ECN bits, if the socket asks for the traffic class.
+    pub ecn: u8,
+    /// The buffer's one socket timestamp. There is none if the kernel merged the buffer with others
+    /// and split them again.
+    pub time: Option<Monotonic>,
+}
+
+impl Default for Received {
+    fn default() -> Self {
+        let peer = (Ipv4Addr::UNSPECIFIED, 0).into();
+        Self { len: 0, stride: 0, peer, local_ip: None, ecn: 0, time: None }
+    }
+}
+
+impl Received {
+    /// The datagrams in `buffer`, which must be the one that this describes.
+    pub fn datagrams<'a>(&self, buffer: &'a [u8]) -> impl Iterator<Item = Datagram<'a>> + use<'a> {
+        let Self { len, stride, peer, time: buffer_time, .. } = *self;
+        let chunks = buffer[..len.min(buffer.len())].chunks(stride.max(1));
+        chunks.map(move |payload| Datagram { payload, peer, buffer_time, merged: len > stride })
+    }
+}

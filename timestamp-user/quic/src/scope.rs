@@ -1,0 +1,230 @@
+//! What this thread is doing for which connection.
+//!
+//! No stack links a connection's keys, controller and socket. But all calls within one poll of its
+//! driver, a *turn*, are that connection's. This thread-local carries what their signatures cannot.
+//!
+//! An endpoint with another runtime has no turns. There only the last packet is known.
+
+use std::cell::{Cell, RefCell};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use quicstamp_proto::Packet;
+
+use crate::hook::{Hook, Room};
+
+/// The exporter label that asks for the hook. It never reaches TLS.
+const LABEL: &[u8] = b"quicstamp: reach the packet hook";
+
+thread_local! {
+    static SCOPE: Scope = const {
+        Scope {
+            turn: Cell::new(None),
+            hook: RefCell::new(Weak::new()),
+            sealed: Cell::new(None),
+            question: Cell::new(Question::None),
+        }
+    };
+}
+
+struct Scope {
+    turn: Cell<Option<Turn>>,
+    /// Whose keys have sealed last. A turn begins with its own connection's, once that is known.
+    hook: RefCell<Weak<Hook>>,
+    sealed: Cell<Option<Sealed>>,
+    question: Cell<Question>,
+}
+
+/// What the application is asking through one of the stack's methods.
+#[derive(Default)]
+enum Question {
+    #[default]
+    None,
+    LargestReserve,
+    Answered(Arc<Hook>),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Turn {
+    driver: usize,
+    is_building: bool,
+    pub(crate) offer: Offer,
+    /// Whether the driver has asked for another turn.
+    pub(crate) is_woken: bool,
+    /// Whether the driver has built packets and sent them through a socket of a binding's.
+    pub(crate) has_sent: bool,
+}
+
+/// What becomes of the reserve in a turn. Only its first packet has it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Offer {
+    /// The stack has not asked yet.
+    Open,
+    /// The stack keeps the reserve, and may be holding a datagram back for it.
+    Standing,
+    Closed,
+}
+
+/// The last packet. The stack encrypts it, tells the path's controller, and sends it.
+#[derive(Clone, Copy)]
+struct Sealed {
+    packet: Packet,
+    fingerprint: [u8; 8],
+    /// Outside a turn, when it was encrypted.
+    time: Option<Instant>,
+    /// A packet that probes another address is told to no controller.
+    is_on_path: bool,
+}
+
+impl Scope {
+    fn change(&self, change: impl FnOnce(&mut Turn)) {
+        if let Some(mut turn) = self.turn.get() {
+            change(&mut turn);
+            self.turn.set(Some(turn));
+        }
+    }
+}
+
+/// Runs `poll` as a turn of `driver`, and returns how that ended. `hook` learns whose driver it is.
+pub(crate) fn turn<T>(
+    driver: usize,
+    hook: &mut Weak<Hook>,
+    offer: Offer,
+    poll: impl FnOnce() -> T,
+) -> (T, Turn) {
+    /// Also after a panic, nothing of a turn is left for the next task.
+    struct Exchange<'a>(&'a Scope, &'a mut Weak<Hook>, Option<Turn>);
+    impl Exchange<'_> {
+        fn swap(&mut self) {
+            self.2 = self.0.turn.replace(self.2);
+            std::mem::swap(&mut *self.0.hook.borrow_mut(), self.1);
+            self.0.sealed.set(None);
+        }
+    }
+    impl Drop for Exchange<'_> {
+        fn drop(&mut self) {
+            self.swap();
+        }
+    }
+
+    SCOPE.with(|scope| {
+        let turn = Turn { driver, is_building: false, offer, is_woken: false, has_sent: false };
+        let mut exchange = Exchange(scope, hook, Some(turn));
+        exchange.swap();
+        (poll(), scope.turn.get().unwrap_or(turn))
+    })
+}
+
+/// A driver builds packets from its question for the batch size to its next look at the clock.
+/// At no other time may it see the reserve: it would drop the datagrams that do not fit beside it.
+pub(crate) fn set_building(is_building: bool) {
+    SCOPE.with(|scope| scope.change(|turn| turn.is_building = is_building));
+}
+
+pub(crate) fn on_wake(driver: usize) {
+    // A waker may be called while its thread ends.
+    let _ = SCOPE.try_with(|scope| scope.change(|turn| turn.is_woken |= turn.driver == driver));
+}
+
+/// A packet has come in, and may have made an ACK due.
+pub(crate) fn on_opened() {
+    SCOPE.with(|scope| scope.change(|turn| turn.offer = Offer::Open));
+}
+
+/// How much of its reserve `hook` is to show at this moment.
+pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
+    SCOPE.with(|scope| match scope.turn.get() {
+        Some(Turn { is_building: true, offer: Offer::Standing, .. }) => Room::Whole,
+        Some(Turn { is_building: true, offer: Offer::Open, .. }) => {
+            let (offer, room) = match needs_reserve() {
+                true => (Offer::Standing, Room::Whole),
+                false => (Offer::Closed, Room::Least),
+            };
+            scope.change(|turn| turn.offer = offer);
+            room
+        }
+        Some(Turn { is_building: true, .. }) => Room::Least,
+        turn => match scope.question.take() {
+            Question::LargestReserve => {
+                scope.question.set(Question::LargestReserve);
+                Room::Largest
+            }
+            _ if turn.is_some() || hook.has_turns() => Room::Least,
+            _ => Room::Whole,
+        },
+    })
+}
+
+/// Notes the `bytes` that a key of `hook` has encrypted, with their name if they are application data.
+pub(crate) fn on_sealed(hook: &Arc<Hook>, packet: Option<Packet>, bytes: &[u8]) {
+    SCOPE.with(|scope| {
+        let is_turn = scope.turn.get().is_some();
+        hook.set_has_turns(is_turn);
+        if scope.hook.borrow().as_ptr() != Arc::as_ptr(hook) {
+            scope.hook.replace(Arc::downgrade(hook));
+        }
+        scope.sealed.set(packet.zip(bytes.last_chunk()).map(|(packet, &fingerprint)| {
+            scope.change(|turn| turn.offer = Offer::Closed);
+            Sealed { packet, fingerprint, time: (!is_turn).then(Instant::now), is_on_path: false }
+        }));
+    });
+}
+
+/// For a controller that is told of a batch, begun at `now` and ending in packet `number`. Returns
+/// that packet's hook and path, if they are `wanted`.
+pub(crate) fn sender(now: Instant, number: u64, wanted: bool) -> Option<(Arc<Hook>, u32)> {
+    SCOPE.with(|scope| {
+        // Outside a turn, a packet from before the batch is another connection's.
+        let sealed = scope.sealed.take().filter(|sealed| {
+            sealed.packet.number == number && sealed.time.is_none_or(|time| time > now)
+        })?;
+        scope.sealed.set(Some(Sealed { is_on_path: true, ..sealed }));
+        Some((wanted.then(|| scope.hook.borrow().upgrade())??, sealed.packet.path))
+    })
+}
+
+/// For a socket that is given `datagrams`. Returns their hook, and their path if a controller has
+/// counted them.
+pub(crate) fn transmitter(datagrams: &[u8]) -> Option<(Arc<Hook>, Option<u32>)> {
+    SCOPE.with(|scope| {
+        scope.change(|turn| turn.has_sent |= turn.is_building);
+        let sealed =
+            scope.sealed.take().filter(|sealed| datagrams.ends_with(&sealed.fingerprint))?;
+        Some((scope.hook.borrow().upgrade()?, sealed.is_on_path.then_some(sealed.packet.path)))
+    })
+}
+
+/// Finds the hook of the connection on which `export` exports keying material under a label.
+pub(crate) fn hook(export: impl FnOnce(&[u8])) -> Option<Arc<Hook>> {
+    match ask(Question::None, || export(LABEL)).1 {
+        Question::Answered(hook) => Some(hook),
+        _ => None,
+    }
+}
+
+/// The session's side of [`hook`]. Tells whether the label was ours.
+pub(crate) fn answer(label: &[u8], hook: &Arc<Hook>) -> bool {
+    if label == LABEL {
+        SCOPE.with(|scope| scope.question.set(Question::Answered(hook.clone())));
+    }
+    label == LABEL
+}
+
+/// Runs `query` while keys on this thread claim the largest reserve that they ever will.
+pub(crate) fn with_largest_reserve<T>(query: impl FnOnce() -> T) -> T {
+    ask(Question::LargestReserve, query).0
+}
+
+fn ask<T>(question: Question, call: impl FnOnce() -> T) -> (T, Question) {
+    struct Reset<'a>(&'a Scope);
+    impl Drop for Reset<'_> {
+        fn drop(&mut self) {
+            self.0.question.take();
+        }
+    }
+    SCOPE.with(|scope| {
+        let _reset = Reset(scope);
+        scope.question.set(question);
+        (call(), scope.question.take())
+    })
+}

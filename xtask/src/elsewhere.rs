@@ -1,0 +1,46 @@
+//! Checks the binding as other programs build it: on aws-lc-rs, and for other systems than Linux.
+
+use anyhow::{Context, Result};
+
+use crate::host::{Run, cargo, install, step, target_dir};
+
+const BINDING: [&str; 3] = ["--locked", "--package", "quicstamp-quic"];
+const TARGETS: [&str; 2] = ["x86_64-pc-windows-gnu", "aarch64-apple-darwin"];
+
+/// Runs on Linux what the other systems run, with aws-lc-rs as the only provider.
+pub(crate) fn test() -> Result<()> {
+    step("testing the portable binding on aws-lc-rs");
+    let portable = |subcommand| {
+        let mut command = cargo();
+        command.arg(subcommand).args(BINDING).arg("--no-default-features");
+        command.arg("--features=quinn-aws-lc-rs,noq-aws-lc-rs").arg("--target-dir");
+        command.arg(target_dir().join("portable")).env("RUSTFLAGS", "--cfg quicstamp_portable");
+        // Nothing here is timed.
+        command.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0");
+        command
+    };
+    portable("clippy").args(["--all-targets", "--", "--deny", "warnings"]).run()?;
+    portable("test").args(["--test", "elsewhere"]).run()
+}
+
+/// Debian's compiler comes with the source of `std`, so no target has to be downloaded.
+pub(crate) fn check_types() -> Result<()> {
+    install(&["rustc-web", "rust-web-src"])?;
+    step(&format!("checking types for {}", TARGETS.join(" and ")));
+    let mut check = cargo();
+    check.arg("check").args(BINDING).args(["--features=noq", "-Zbuild-std=std,panic_abort"]);
+    let ring = ring_library()?;
+    for target in TARGETS {
+        // A type check needs none of ring's C, and so no compiler for it.
+        check.args(["--target", target, &format!("--config=target.{target}.{ring}.skipped='1'")]);
+    }
+    check.arg("--target-dir").arg(target_dir().join("cross"));
+    check.env("RUSTC", "/usr/bin/rustc").env("RUSTC_BOOTSTRAP", "1").run()
+}
+
+/// The name under which ring's build script can be overridden.
+fn ring_library() -> Result<String> {
+    let id = cargo().args(["pkgid", "--locked", "ring"]).read();
+    let version = id.as_deref().and_then(|id| id.rsplit_once('@')).context("ring is not locked")?.1;
+    Ok(format!("ring_core_{}_", version.replace('.', "_")))
+}
