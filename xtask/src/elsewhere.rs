@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use crate::host::{Run, cargo, install, step, target_dir};
 
 const BINDING: [&str; 3] = ["--locked", "--package", "quicstamp-quic"];
-const TARGETS: [&str; 2] = ["x86_64-pc-windows-gnu", "aarch64-apple-darwin"];
+const TARGETS: [&str; 2] = ["x86_64-pc-windows-msvc", "aarch64-apple-darwin"];
 
 /// Runs on Linux what the other systems run, with aws-lc-rs as the only provider.
 pub(crate) fn test() -> Result<()> {

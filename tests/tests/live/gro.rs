@@ -52,15 +52,16 @@ async fn socket_stamps_arrive(rig: &Rig, client: &Host, server: &Host, address: 
         let pair = Pair::connect(Setup::client(rig).build(client), end, (address, PORT)).await;
         pair.await_stamps().await;
         let audit = pair.audit_upload();
-        pair.upload(10).await;
         pair.upload(4 * MEGABYTE).await;
-        let report = audit.complete().await;
+        let report = if gro == Gro::On { { audit }.report() } else { audit.complete().await };
+        assert_eq!(report.wrong, 0);
         let (stamped, unstamped) = (report.from_source(Socket), report.unstamped.len());
         assert_eq!((stamped, pair.server.has_gro()), (report.stamped.len(), gro == Gro::On));
         match gro {
             Gro::On => assert!(unstamped > stamped, "{unstamped} merged, {stamped} not"),
             _ => assert!(stamped >= unstamped * 99, "{unstamped} of {stamped} have no sample"),
         }
+
         pair.shut_down(server).await;
     }
 }

@@ -8,6 +8,7 @@ use quicstamp_quic::client::{Datagram, Monotonic, Source, Stamp, StampedSocket};
 use quicstamp_quic::{Config, Obstacle, Timestamps};
 
 /// Both builders panic unless rustls has exactly one provider.
+#[expect(deprecated, reason = "programs call these, and they are what must not panic")]
 fn tls() -> (rustls::ServerConfig, rustls::ClientConfig) {
     let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let mut roots = rustls::RootCertStore::empty();

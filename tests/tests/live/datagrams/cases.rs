@@ -222,7 +222,7 @@ async fn they_keep_their_place_ahead_of_a_stream() {
             during = if now.datagram < 700 { now } else { during };
             now.datagram == 700
         });
-        beside_chatter(&link.up, RTT, sending).await;
+        beside_chatter(&link.up, RTT / 2, sending).await;
         // A packet with an ACK has no room for a datagram on the plain stack either.
         let (overtaking, acks) = (during.stream - before.stream, during.acks - before.acks);
         assert!(overtaking <= 2 * acks + 2, "{overtaking} stream frames beside {acks} ACKs");

@@ -12,13 +12,13 @@ use crate::frame::Frame;
 const ACK_TIMER: Duration = Duration::from_millis(23);
 
 /// For so many frames of data, streams and datagrams both count as in use.
-const MEMORY: u8 = 64;
+const MEMORY: u16 = 1024;
 
 #[derive(Debug, Default)]
 pub(super) struct Lending {
     /// Each counts down from [`MEMORY`] since the last frame of its kind was sent.
-    streams: u8,
-    datagrams: u8,
+    streams: u16,
+    datagrams: u16,
     /// The peer has changed when ACKs are due, so they cannot be foreseen.
     has_ack_frequency: bool,
     /// The packet that was received last is to be acknowledged at once.
