@@ -1,4 +1,4 @@
-//! What the XDP program and user space must agree on, written once and compiled for both.
+//! What the kernel programs and user space must agree on, written once and compiled for both.
 //!
 //! This crate is internal to quicstamp. What is stable is the memory layout that
 //! [`LAYOUT_VERSION`] names, not the Rust interface.
@@ -19,6 +19,7 @@ pub mod maps;
 pub mod packet;
 pub mod quic;
 pub mod ring;
+pub mod trace;
 mod word;
 
 /// The version of the layout of a listener's rings, including the hash that places stamps in them.

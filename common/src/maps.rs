@@ -10,6 +10,9 @@ pub const MAX_LISTENERS: usize = 4096;
 /// How many pairs of local address and port can lead to a listener.
 pub const MAX_ROUTES: usize = 65_536;
 
+/// How many prefixes can hold the host's own addresses.
+pub const MAX_PREFIXES: usize = 65_536;
+
 /// The length of the port bitmap, which spares other UDP traffic the lookup of a route.
 pub const PORT_WORDS: usize = 65_536 / 64;
 
@@ -26,6 +29,25 @@ pub type Route = [u64; 3];
 #[inline(always)]
 pub const fn route(local: &Endpoint) -> Route {
     [local.ip[0], local.ip[1], local.port as u64]
+}
+
+/// The route of a socket that takes `local`'s port on all of the host's addresses of its family.
+/// It counts where there is no other, and only for an address in the map of local prefixes.
+#[inline(always)]
+pub const fn wildcard_route(local: &Endpoint) -> Route {
+    [0, local.is_ipv4() as u64, (1 << 16) | local.port as u64]
+}
+
+/// The key of the map of local prefixes. Its first word keeps an IPv6 prefix from covering IPv4.
+pub type Address = [u64; 3];
+
+/// The bits of an [`Address`].
+pub const ADDRESS_BITS: u32 = 192;
+
+/// The address of `local`.
+#[inline(always)]
+pub const fn address(local: &Endpoint) -> Address {
+    [local.is_ipv4() as u64, local.ip[0], local.ip[1]]
 }
 
 /// What the program counts, per interface and CPU.

@@ -39,6 +39,14 @@ pub struct Endpoint {
     pub port: u16,
 }
 
+impl Endpoint {
+    /// Whether the address is an IPv4 one.
+    #[inline(always)]
+    pub const fn is_ipv4(&self) -> bool {
+        self.ip[0] == 0 && self.ip[1] as u32 == 0xffff_0000
+    }
+}
+
 impl From<SocketAddr> for Endpoint {
     #[inline]
     fn from(address: SocketAddr) -> Self {
@@ -90,8 +98,16 @@ impl Udp {
     /// Follows the headers of `frame` to a UDP datagram.
     #[inline(always)]
     pub fn parse<B: Bytes + ?Sized>(frame: &B) -> Result<Self, Skip> {
-        let mut offset = 14;
-        let mut ethertype = u16::from_be_bytes(read(frame, offset - 2)?);
+        Self::parse_behind(frame, u16::from_be_bytes(read(frame, 12)?), 14)
+    }
+
+    /// The same from `offset` on, where a header of `ethertype` begins.
+    #[inline(always)]
+    pub fn parse_behind<B: Bytes + ?Sized>(
+        frame: &B,
+        mut ethertype: u16,
+        mut offset: usize,
+    ) -> Result<Self, Skip> {
         for _ in 0..MAX_VLAN_TAGS {
             if !matches!(ethertype, ETHERTYPE_VLAN | ETHERTYPE_SERVICE_VLAN) {
                 break;

@@ -31,6 +31,24 @@ pub fn program_by_id(id: u32) -> OwnedFd {
     open(BPF_PROG_GET_FD_BY_ID, |attr| attr.__bindgen_anon_6.__bindgen_anon_1.prog_id = id)
 }
 
+pub fn exists(id: u32) -> bool {
+    let found =
+        bpf(BPF_PROG_GET_NEXT_ID, |attr| attr.__bindgen_anon_6.__bindgen_anon_1.start_id = id - 1);
+    // SAFETY: this is the member that the command fills in.
+    found.is_ok_and(|(_, attr)| unsafe { attr.__bindgen_anon_6.next_id } == id)
+}
+
+/// Has the kernel time all programs, for as long as the result is held.
+pub fn enable_statistics() -> OwnedFd {
+    open(BPF_ENABLE_STATS, |_| ())
+}
+
+/// How often a program has run while that was on, and for how long in all.
+pub fn statistics(id: u32) -> (u64, std::time::Duration) {
+    let info = aya::programs::loaded_programs().flatten().find(|info| info.id() == id).unwrap();
+    (info.run_count(), info.run_time())
+}
+
 /// Runs `program` on `frame`, and returns the verdict with the frame as the program left it.
 pub fn test_run(program: BorrowedFd<'_>, frame: &[u8]) -> (u32, Vec<u8>) {
     let mut out = vec![0; frame.len() + 256];

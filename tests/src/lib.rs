@@ -13,7 +13,9 @@ mod refuse;
 pub mod resume;
 mod rig;
 pub mod stress;
+pub mod traffic;
 pub mod udp;
+pub mod vm;
 
 use std::path::PathBuf;
 use std::thread;

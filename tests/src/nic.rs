@@ -31,6 +31,9 @@ pub struct SimulatedNic {
 struct State {
     offset: u64,
     stamps: bool,
+    /// Until the NIC is probed again.
+    is_clock_lost: bool,
+    on_set_stamping: Option<Box<dyn Fn() + Send>>,
     stamping: Stamping,
     next_stamp: Array<MapData, u64>,
 }
@@ -48,6 +51,8 @@ impl SimulatedNic {
         let state = State {
             offset: 1_800_000_000_000_000_000,
             stamps: true,
+            is_clock_lost: false,
+            on_set_stamping: None,
             stamping: Stamping::default(),
             next_stamp,
         };
@@ -56,7 +61,19 @@ impl SimulatedNic {
 
     pub fn probe(self: &Arc<Self>) -> Probe {
         let nic = self.clone();
-        Arc::new(move |_| Ok(nic.clone()))
+        Arc::new(move |_| {
+            nic.state.lock().unwrap().is_clock_lost = false;
+            Ok(nic.clone())
+        })
+    }
+
+    /// As after a reset, the open clock fails.
+    pub fn lose_clock(&self) {
+        self.state.lock().unwrap().is_clock_lost = true;
+    }
+
+    pub fn on_set_stamping(&self, call: impl Fn() + Send + 'static) {
+        self.state.lock().unwrap().on_set_stamping = Some(Box::new(call));
     }
 
     pub fn step(&self, nanos: i64) {
@@ -111,6 +128,9 @@ impl Nic for SimulatedNic {
     /// Like a driver, it reads the kernel's clock around its own, and the best of five counts.
     fn read_clock(&self) -> io::Result<Reading> {
         let state = self.state.lock().unwrap();
+        if state.is_clock_lost {
+            return Err(io::Error::from_raw_os_error(libc::ENODEV));
+        }
         let sample = |_| {
             let [before, during, after] = [(); 3].map(|()| Monotonic::now());
             let (before, after) = (before.as_nanos(), after.as_nanos());
@@ -128,7 +148,9 @@ impl Nic for SimulatedNic {
     }
 
     fn set_stamping(&self, stamping: Stamping) -> io::Result<()> {
-        self.state.lock().unwrap().stamping = stamping;
+        let mut state = self.state.lock().unwrap();
+        state.stamping = stamping;
+        state.on_set_stamping.iter().for_each(|call| call());
         Ok(())
     }
 }
@@ -145,8 +167,11 @@ impl InProcess {
     }
 
     pub fn start(rig: &Rig, config: Config, nic: &Arc<SimulatedNic>) -> Result<Self, String> {
-        let (namespace, probe) =
-            (rig.server.namespace.as_fd().try_clone_to_owned().unwrap(), nic.probe());
+        Self::start_on(rig, config, nic.probe())
+    }
+
+    pub fn start_on(rig: &Rig, config: Config, probe: Probe) -> Result<Self, String> {
+        let namespace = rig.server.namespace.as_fd().try_clone_to_owned().unwrap();
         let ((stop, stopped), (ready, started)) = (oneshot::channel(), mpsc::channel());
         let thread = thread::spawn(move || {
             move_into_link_name_space(namespace.as_fd(), None).unwrap();

@@ -3,8 +3,9 @@ use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Deref;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
@@ -12,7 +13,7 @@ use std::thread;
 use aya::programs::links::{FdLink, PinnedLink};
 use nix::sys::socket::{setsockopt, sockopt};
 use quicstamp_client::Options;
-use quicstamp_daemon::status::Status;
+use quicstamp_daemon::status::{Interface, Status};
 use rustix::mount::{
     MountFlags, MountPropagationFlags, UnmountFlags, mount, mount_change, unmount,
 };
@@ -103,12 +104,46 @@ impl Rig {
             .args(args)
             .env("QUICSTAMP_SOCKET", self.socket())
             .env("RUST_LOG", "warn,netlink=error");
+        // The tests themselves may run under `nohup`, or in a shell's background.
+        let heed = || {
+            for signal in [libc::SIGINT, libc::SIGHUP] {
+                // SAFETY: the default action is always valid.
+                unsafe { libc::signal(signal, libc::SIG_DFL) };
+            }
+            Ok(())
+        };
+        // SAFETY: the closure makes only system calls.
+        unsafe { command.pre_exec(heed) };
         command
     }
 
     pub fn start_daemon(&mut self, args: &[&str]) {
         let mut command = self.quicstamp(&["daemon", "--interface", Testbed::INTERFACE]);
         self.daemon = Some(Self::launch(&self.server, command.args(args), &self.socket()));
+    }
+
+    /// The same with pins, which needs [`with_bpffs`](Self::with_bpffs).
+    pub fn start_pinned(&mut self, args: &[&str]) {
+        let pin_dir = self.pin_dir();
+        self.start_daemon(&[&["--pin-dir", pin_dir.to_str().unwrap()], args].concat());
+    }
+
+    /// The same with a file of `settings`, and no pins.
+    pub fn start_with(&mut self, settings: &str) {
+        let config = self.path("quicstamp.toml");
+        fs::write(&config, format!("pin = false\n{settings}")).unwrap();
+        self.start_daemon(&["--config", config.to_str().unwrap()]);
+    }
+
+    /// Packets cross the link one by one, as on a wire, and the server's GRO may merge them.
+    pub fn like_a_wire(&self) {
+        self.merge_at_server(Some(std::time::Duration::from_micros(200))).unwrap();
+        Self::sh(&self.client, "ethtool -K veth0 tx-udp-segmentation off");
+    }
+
+    /// What `ip link … netns` takes for `host`.
+    pub fn netns(host: &Host) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), host.namespace.as_fd().as_raw_fd())
     }
 
     /// Starts `quicstamp serve` on all the server's addresses, and returns its fingerprint too.
@@ -136,6 +171,35 @@ impl Rig {
             Status::query(socket).is_ok()
         });
         daemon
+    }
+
+    /// Asks the doctor whether a daemon would start, and then starts and stops one. The two must
+    /// agree. Returns the doctor's answer, and the daemon's first interface or its error.
+    #[track_caller]
+    pub fn verdict(
+        &self,
+        device: &str,
+        args: &[&str],
+    ) -> (Option<bool>, Result<Interface, String>) {
+        let mut doctor = self.quicstamp(&[&["doctor", "--json", device], args].concat());
+        let output = self.server.namespace.enter(|| Ok(doctor.output()?)).unwrap();
+        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+        let starts = report["starts"].as_bool();
+        assert_eq!(output.status.success(), starts != Some(false));
+
+        let mut daemon = self.quicstamp(&[&["daemon", "--interface", device], args].concat());
+        let mut daemon = self.server.namespace.spawn(daemon.stderr(Stdio::piped())).unwrap();
+        let mut status = None;
+        eventually("the daemon has started or failed", || {
+            status = Status::query(&self.socket()).ok();
+            status.is_some() || daemon.0.try_wait().unwrap().is_some()
+        });
+        if status.is_some() {
+            kill_process(Pid::from_child(&daemon.0), Signal::TERM).unwrap();
+        }
+        let log = std::io::read_to_string(daemon.0.stderr.take().unwrap()).unwrap();
+        assert!(starts.is_none_or(|starts| starts == status.is_some()), "{report}\n{log}");
+        (starts, status.map(|mut status| status.interfaces.remove(0)).ok_or(log))
     }
 
     pub fn signal_daemon(&self, signal: Signal) {

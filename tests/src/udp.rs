@@ -92,6 +92,13 @@ impl Receiver {
         stamp.map(|stamp| stamp.source)
     }
 
+    /// Sends a packet here, and reads until it has come.
+    pub fn bounce_among(&self, from: &UdpSocket, to: impl Into<SocketAddr>) {
+        let payload = packet(1, 100);
+        from.send_to(&payload, to.into()).unwrap();
+        while self.take(1).iter().all(|(received, _)| *received != payload) {}
+    }
+
     /// What the rings say about a datagram, whether or not the socket has received it.
     pub fn look_up(&self, payload: &[u8]) -> Option<Stamp> {
         self.listener.stamp(&Datagram::new(payload, (Ipv6Addr::UNSPECIFIED, 0).into()))

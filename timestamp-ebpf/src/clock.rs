@@ -6,6 +6,7 @@ use quicstamp_common::clock::{Mapping, NO_HARDWARE, PLACEHOLDER_HELPER};
 use quicstamp_common::ring::Record;
 
 use crate::maps::{CLOCK, LAGS};
+use crate::opaque::opaque;
 
 /// The stamp of the frame, which XDP saw at `now`.
 #[inline(always)]
@@ -39,7 +40,7 @@ fn note(lag: u64) {
     };
     // SAFETY: the element is valid while the program runs, and holds two aligned words.
     unsafe {
-        let least = crate::opaque(range as usize) as *mut u64;
+        let least = opaque(range as usize) as *mut u64;
         let most = least.add(1);
         if lag < least.read_volatile() {
             least.write_volatile(lag);

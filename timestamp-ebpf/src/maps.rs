@@ -1,16 +1,19 @@
 //! The program's maps. The daemon finds them by these names.
 
 use aya_ebpf::bindings::{BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, PerCpuArray};
+use aya_ebpf::btf_maps::lpm_trie::Key;
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, HashMap, LpmTrie, PerCpuArray};
 use aya_ebpf::macros::btf_map;
 use quicstamp_common::clock::MappingWords;
 use quicstamp_common::maps::{
-    Counter, Counters, MAX_LISTENERS, MAX_ROUTES, PORT_WORDS, Route, port_bit, route,
+    ADDRESS_BITS, Address, Counter, Counters, MAX_LISTENERS, MAX_PREFIXES, MAX_ROUTES, PORT_WORDS,
+    Route, address, port_bit, route, wildcard_route,
 };
 use quicstamp_common::packet::Endpoint;
 use quicstamp_common::ring::{Block, Blocks};
+use quicstamp_common::trace::Target;
 
-use crate::opaque;
+use crate::opaque::opaque;
 
 /// `BPF_F_INNER_MAP` lets each listener's array have its own length.
 type BlockArray =
@@ -21,6 +24,9 @@ static PORTS: Array<u64, PORT_WORDS> = Array::new();
 
 #[btf_map]
 static ROUTES: HashMap<Route, u32, MAX_ROUTES, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
+
+#[btf_map]
+static LOCAL: LpmTrie<Address, u8, MAX_PREFIXES> = LpmTrie::new();
 
 #[btf_map]
 static LISTENERS: ArrayOfMaps<BlockArray, MAX_LISTENERS> = ArrayOfMaps::new();
@@ -35,6 +41,9 @@ pub(crate) static CLOCK: Array<MappingWords, 1> = Array::new();
 pub(crate) static LAGS: Array<[u64; 2], 1> = Array::new();
 
 #[btf_map]
+pub(crate) static TARGET: Array<Target, 1> = Array::new();
+
+#[btf_map]
 static COUNTERS: PerCpuArray<Counters, 1> = PerCpuArray::new();
 
 #[inline(always)]
@@ -46,7 +55,7 @@ pub(crate) fn port_is_registered(port: u16) -> bool {
 /// Adds one to a counter of this CPU, and returns the sum.
 #[inline(always)]
 pub(crate) fn count(counter: Counter) -> u64 {
-    // SAFETY: the element belongs to this CPU, on which no other XDP program runs meanwhile.
+    // SAFETY: the element belongs to this CPU, on which the next packet waits for this one.
     let counters = COUNTERS.get_ptr_mut(0).map(|counters| unsafe { &mut *counters });
     let Some(value) = counters.and_then(|counters| counters.get_mut(counter as usize)) else {
         return 0;
@@ -55,6 +64,10 @@ pub(crate) fn count(counter: Counter) -> u64 {
     *value
 }
 
+/// A trie's key is packed, and the verifier refuses its words unless they lie on multiples of 8.
+#[repr(C, align(8))]
+struct Aligned(u32, Key<Address>);
+
 /// The array that holds a listener's rings.
 pub(crate) struct Listener(&'static BlockArray);
 
@@ -62,7 +75,15 @@ impl Listener {
     #[inline(always)]
     pub(crate) fn at(local: &Endpoint) -> Option<Self> {
         // SAFETY: RCU keeps the element's memory valid while the program runs.
-        let number = unsafe { *ROUTES.get_ptr(route(local))? };
+        let find = |route: Route| ROUTES.get_ptr(route).map(|number| unsafe { *number });
+        let number = match find(route(local)) {
+            Some(number) => number,
+            None => {
+                let number = find(wildcard_route(local))?;
+                LOCAL.get(&Aligned(0, Key::new(ADDRESS_BITS, address(local))).1)?;
+                number
+            }
+        };
         LISTENERS.get(number).map(Self)
     }
 }

@@ -30,7 +30,15 @@ pub(crate) fn cache_dir() -> PathBuf {
 }
 
 pub(crate) fn cargo() -> Command {
-    Command::new(env::var_os("CARGO").unwrap_or("cargo".into()))
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    // `cargo run` has set these for this task. Build scripts watch them, and would build again.
+    for (name, _) in env::vars_os() {
+        let starts_with = |prefix: &str| name.as_encoded_bytes().starts_with(prefix.as_bytes());
+        if starts_with("CARGO_PKG_") || starts_with("CARGO_MANIFEST_") {
+            command.env_remove(name);
+        }
+    }
+    command
 }
 
 pub(crate) trait Run {

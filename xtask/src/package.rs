@@ -12,12 +12,13 @@ use crate::host::{Run, install, step};
 const DOCS: &str = "usr/share/doc/quicstamp";
 
 /// Files of the repository, with their places in the package.
-const COPIED: [(&str, &str); 10] = [
+const COPIED: [(&str, &str); 11] = [
     ("packaging/debian/conffiles", "DEBIAN/conffiles"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
     ("packaging/quicstamp.toml", "etc/quicstamp/quicstamp.toml"),
     ("packaging/quicstamp.service", "lib/systemd/system/quicstamp.service"),
+    ("packaging/quicstamp-detach.service", "lib/systemd/system/quicstamp-detach.service"),
     ("packaging/udev.rules", "lib/udev/rules.d/70-quicstamp.rules"),
     ("packaging/sysusers.conf", "usr/lib/sysusers.d/quicstamp.conf"),
     ("LICENSE-MIT", "usr/share/doc/quicstamp/copyright"),

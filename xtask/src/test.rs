@@ -19,6 +19,7 @@ const PACKAGES: &[&str] = &[
     "cpio",
     "ethtool",
     "iproute2",
+    "iptables",
     "kmod",
     "man-db",
     "nftables",

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -94,17 +95,19 @@ pub struct Audit {
     feed: Feed,
     samples: HashMap<u64, Sample>,
     tap: Tap,
-    skipped: usize,
+    /// The packets that were sent while the feed was being opened. They may have a sample or not.
+    opening: Range<usize>,
     witness: Arc<Witness>,
 }
 
 impl Audit {
     pub fn start(connection: &Connection, sender: &End, receiver: &End) -> Self {
+        let (before, feed) = (sender.tap.sent().len(), connection.feed(1 << 22).unwrap());
         Self {
-            feed: connection.feed(1 << 22).unwrap(),
+            feed,
             samples: HashMap::new(),
             tap: sender.tap.clone(),
-            skipped: sender.tap.sent().len(),
+            opening: before..sender.tap.sent().len(),
             witness: receiver.witness.clone(),
         }
     }
@@ -116,7 +119,11 @@ impl Audit {
                 "two samples of one packet"
             );
         }
-        self.witness.judge(&self.tap.sent()[self.skipped..], &self.samples)
+        let sent = self.tap.sent();
+        let has_sample = |sent: &&Sent| self.samples.contains_key(&sent.number);
+        let early = sent[self.opening.clone()].iter().filter(has_sample);
+        let covered: Vec<_> = early.chain(&sent[self.opening.end..]).copied().collect();
+        self.witness.judge(&covered, &self.samples)
     }
 
     /// Waits for a sample of each packet that arrived with a stamp. All must be right.

@@ -11,13 +11,12 @@ use std::process::Command;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use quicstamp_client::control::{self, Connection, Registration, Reply, Request};
 use quicstamp_client::{Error, Source};
+use quicstamp_tests::traffic::Traffic;
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
 use quicstamp_tests::{NOBODY, PATIENCE, Rig, as_user, built, eventually};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use rustix::process::Signal;
 use socket2::{Domain, SockRef, Socket, Type};
-
-use crate::staying_up::Traffic;
 
 /// 1.05 MiB
 const RINGS: Registration = Registration { connection_id_len: 8, rings: 4, depth: 8192 };
@@ -90,9 +89,7 @@ fn bind(rig: &Rig, port: u16) -> UdpSocket {
 
 fn limited(limits: &str) -> Rig {
     let mut rig = Rig::without_daemon();
-    let config = rig.path("quicstamp.toml");
-    fs::write(&config, format!("pin = false\n[limits]\n{limits}")).unwrap();
-    rig.start_daemon(&["--config", config.to_str().unwrap()]);
+    rig.start_with(&format!("[limits]\n{limits}"));
     rig
 }
 
@@ -359,7 +356,9 @@ fn the_daemon_runs_as_its_own_user_with_three_capabilities() {
     fs::set_permissions(rig.path(""), Permissions::from_mode(0o1777)).unwrap();
 
     let traffic = Traffic::start(&rig);
-    for signal in [Signal::KILL, Signal::TERM] {
+    rig.merge_at_server(Some(Default::default())).unwrap();
+    let runs = ["native", "trace"].map(|mode| [(mode, Signal::KILL), (mode, Signal::TERM)]);
+    for (mode, signal) in runs.concat() {
         let mut command = Command::new("setpriv");
         command.args([
             "--reuid",
@@ -376,7 +375,10 @@ fn the_daemon_runs_as_its_own_user_with_three_capabilities() {
                 .map(|set| [set, CAPABILITIES])
                 .concat(),
         );
-        command.arg(&binary).args(["daemon", "--interface", "veth0", "--pin-dir"]).arg(&pin_dir);
+        command
+            .arg(&binary)
+            .args(["daemon", "--interface", "veth0", "--mode", mode, "--pin-dir"])
+            .arg(&pin_dir);
         let daemon = Rig::launch(
             &rig.server,
             command.env("QUICSTAMP_SOCKET", rig.socket()).env("RUST_LOG", "error"),
@@ -394,7 +396,11 @@ fn the_daemon_runs_as_its_own_user_with_three_capabilities() {
             rig.status().listeners.iter().any(|listener| listener.sockets == 1)
         });
         rig.stop_daemon(signal);
-        assert_eq!(rig.attached_program("veth0").is_some(), signal == Signal::KILL);
+        assert_eq!(
+            rig.attached_program("veth0").is_some(),
+            (mode, signal) == ("native", Signal::KILL)
+        );
+        assert_eq!(pin_dir.read_dir().is_ok_and(|pins| pins.count() > 0), signal == Signal::KILL);
     }
     traffic.finish();
 }

@@ -56,12 +56,16 @@ fn another_xdp_program() {
     let rig = Rig::without_daemon();
     let _link = bpf::attach_passer(&rig.server, "veth0");
     let id = format!("(id {})", rig.attached_program("veth0").unwrap());
+    Rig::sh(&rig.server, "ip link add first index 2000 type veth peer name last index 2001");
+    let _last = bpf::attach_passer(&rig.server, "last");
     for mode in ["native", "generic"] {
         refused(
             &rig,
             &mut daemon(&rig, &["veth0", "--mode", mode]),
-            &["\"passer\"", &id, "detach it"],
+            &["\"passer\"", &id, "--mode trace"],
         );
+        let mut both = daemon(&rig, &["first", "last", "--mode", mode]);
+        refused(&rig, both.env("RUST_LOG", "info,netlink=error"), &["last already has"]);
     }
 }
 
@@ -69,10 +73,12 @@ fn another_xdp_program() {
 fn a_driver_without_native_xdp() {
     let mut rig = Rig::without_daemon();
     let mut command = daemon(&rig, &["veth0", "lo", "--socket"]);
+    // Nothing is attached to veth0 first, or the log would have a line for it.
+    command.env("RUST_LOG", "info,netlink=error");
     refused(
         &rig,
         command.arg(rig.path("new/directory/control.sock")),
-        &["lo has no native XDP", "--mode generic"],
+        &["lo has no native XDP", "tracepoint would see none", "stamps from their sockets"],
     );
 
     rig.start_daemon(&["--interface", "lo", "--no-pin", "--mode", "generic"]);

@@ -1,7 +1,6 @@
 //! `status` and `demo`, as people run them.
 
 use std::fs;
-use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
@@ -67,13 +66,6 @@ fn an_interrupted_demo_leaves_nothing_behind() {
         .current_dir(rig.path(""))
         .stdout(Stdio::null())
         .stderr(Stdio::null());
-    // SAFETY: the closure makes one system call. A shell's background job inherits SIGINT ignored.
-    unsafe {
-        demo.pre_exec(|| {
-            libc::signal(libc::SIGINT, libc::SIG_DFL);
-            Ok(())
-        })
-    };
     let mut demo = rig.client.namespace.spawn(&mut demo).unwrap();
     let proc = |pid: &str, file: &str| {
         fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default()

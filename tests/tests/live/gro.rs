@@ -2,7 +2,6 @@
 
 use std::io::IoSliceMut;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
-use std::os::fd::{AsFd, AsRawFd};
 use std::thread;
 use std::time::Duration;
 
@@ -17,17 +16,11 @@ use quicstamp_tests::{Host, Namespace, PATIENCE, Rig, block_on, eventually, refu
 const MEGABYTE: usize = 1_000_000;
 const QUIET: Duration = Duration::from_micros(200);
 
-/// Packets cross the link one by one, as on a wire, and the server's GRO may merge them.
-fn wire(rig: &Rig) {
-    rig.merge_at_server(Some(QUIET)).unwrap();
-    Rig::sh(&rig.client, "ethtool -K veth0 tx-udp-segmentation off");
-}
-
 /// A host behind a bridge on the server, which sends [`PORT`] to it.
 fn container(rig: &Rig) -> Host {
     let v4 = Ipv4Addr::new(198, 51, 100, 2);
     let inner = Host { namespace: Namespace::new().unwrap(), v4, v6: v4.to_ipv6_mapped() };
-    let far = format!("/proc/{}/fd/{}", std::process::id(), inner.namespace.as_fd().as_raw_fd());
+    let far = Rig::netns(&inner);
     for line in [
         "ip link add br0 up type bridge",
         "ip address add 198.51.100.1/24 dev br0",
@@ -69,14 +62,14 @@ async fn socket_stamps_arrive(rig: &Rig, client: &Host, server: &Host, address: 
 #[tokio::test]
 async fn with_no_daemon() {
     let rig = Rig::without_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     socket_stamps_arrive(&rig, &rig.client, &rig.server, rig.server.v4).await;
 }
 
 #[tokio::test]
 async fn with_a_daemon_on_another_interface() {
     let mut rig = Rig::without_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     Rig::sh(&rig.server, "ip link add other0 up type veth peer name other1");
     let mut command = rig.quicstamp(&["daemon", "--no-pin", "--interface", "other0"]);
     rig.daemon = Some(Rig::launch(&rig.server, &mut command, &rig.socket()));
@@ -93,7 +86,7 @@ async fn on_loopback() {
 #[tokio::test]
 async fn through_a_tunnel() {
     let rig = Rig::with_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     for (host, peer, number) in [(&rig.client, &rig.server, 1), (&rig.server, &rig.client, 2)] {
         let far = peer.v4;
         Rig::sh(host, &format!("ip link add tunnel0 up type vxlan id 1 dstport 4789 remote {far}"));
@@ -105,7 +98,7 @@ async fn through_a_tunnel() {
 #[tokio::test]
 async fn in_a_container_behind_a_bridge_and_dnat() {
     let rig = Rig::with_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     let inner = container(&rig);
     let server = Setup::server(&rig).build(&inner);
     let client = Setup::client(&rig).build(&rig.client);
@@ -118,7 +111,7 @@ async fn in_a_container_behind_a_bridge_and_dnat() {
 #[tokio::test]
 async fn gro_follows_the_daemon_and_does_not_flap() {
     let mut rig = Rig::without_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     let pair = Pair::new(&rig).await;
     let mut states = Vec::new();
     let mut run_until = async |is_on: bool| {
@@ -147,7 +140,7 @@ async fn gro_follows_the_daemon_and_does_not_flap() {
 #[tokio::test]
 async fn gro_is_on_while_nobody_asks() {
     let rig = Rig::without_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     let plain = Pair::with(&rig, Setup::client(&rig).stock(), Setup::server(&rig)).await;
     plain.upload(MEGABYTE).await;
     assert!(plain.server.has_gro());
@@ -201,7 +194,7 @@ fn a_time_that_the_kernel_has_copied_is_no_stamp() {
     {
         for batch in [1, 32] {
             let rig = Rig::without_daemon();
-            wire(&rig);
+            rig.like_a_wire();
             rig.merge_at_server(Some(Duration::from_millis(20))).unwrap();
             Rig::sh(&rig.server, &format!("ethtool -K veth0 {feature} on"));
             let inner = is_forwarded.then(|| container(&rig));
@@ -253,7 +246,7 @@ fn times(
 #[test]
 fn a_kernel_that_refuses_udp_gro_is_no_error() {
     let rig = Rig::without_daemon();
-    wire(&rig);
+    rig.like_a_wire();
     refuse_socket_option(libc::SOL_UDP, libc::UDP_GRO);
     block_on(async {
         let pair = Pair::new(&rig).await;

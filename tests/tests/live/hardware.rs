@@ -196,6 +196,15 @@ fn status_and_metrics_show_the_source_and_the_error() {
 }
 
 #[test]
+fn a_clock_that_went_away_is_opened_again() {
+    let bench = Bench::simulated();
+    bench.hardware_errors(10);
+    bench.nic.lose_clock();
+    eventually("the kernel's time stands in", || bench.bounce().1.source == Source::Xdp);
+    bench.hardware_errors(10);
+}
+
+#[test]
 fn a_dead_daemons_mapping_expires() {
     let mut bench = Bench::new(Rig::with_bpffs(), SimulatedNic::new(None));
     bench.hardware_errors(10);
@@ -287,7 +296,7 @@ fn the_doctor_checks_a_nic_live() {
     let examine = || {
         rig.server
             .namespace
-            .enter(|| Ok(block_on(doctor::examine("veth0", &rig.socket(), nic.probe()))?))
+            .enter(|| Ok(block_on(doctor::examine(&InProcess::config(rig), nic.probe()))?))
     };
     let report = thread::scope(|scope| {
         let doctor = scope.spawn(examine);

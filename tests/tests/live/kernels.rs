@@ -1,12 +1,13 @@
-//! Boots Debian's kernels in QEMU, emulated and with no outside network, and runs the main path.
+//! Debian's kernels in QEMU: the main path on other devices, and the package under systemd.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::symlink;
 use std::process::Command;
 
+use quicstamp_tests::vm::Vm;
 use quicstamp_tests::{Rig, built, tool};
 
-const MODULES: [&str; 6] = ["virtio_pci", "virtio_net", "veth", "8021q", "bonding", "udp_diag"];
+const MODULES: [&str; 7] =
+    ["virtio_pci", "virtio_net", "vmxnet3", "veth", "8021q", "bonding", "udp_diag"];
 
 /// Tests of this binary that run again in every guest.
 const TESTS: [&str; 4] = [
@@ -30,105 +31,88 @@ fn linux_6_12() {
 }
 
 fn boot(series: &str, more_tests: &[&str]) -> String {
-    let rig = Rig::without_daemon();
-    let (kernel, root) = (tool("KERNELS").join(series), rig.path("root"));
-    let release =
-        fs::read_dir(kernel.join("lib/modules")).unwrap().next().unwrap().unwrap().file_name();
-    let run = |command: &mut Command| Rig::run(&rig.client, command).unwrap();
+    let mut vm = Vm::new(series, &MODULES);
+    vm.install(std::env::current_exe().unwrap(), "/bin/live");
+    ["quicstamp", "guest"].iter().for_each(|name| vm.install(built(name), &format!("/bin/{name}")));
+    vm.install("/bin/ip", "/bin/ip");
+    vm.install("/sbin/ethtool", "/bin/ethtool");
 
-    let programs = [
-        ("quicstamp", built("quicstamp")),
-        ("guest", built("guest")),
-        ("live", std::env::current_exe().unwrap()),
-    ];
-    fs::create_dir_all(root.join("bin")).unwrap();
-    for (name, program) in programs.into_iter().chain([("ip", PathBuf::from("/bin/ip"))]) {
-        run(Command::new("strip").arg(&program).arg("-o").arg(root.join("bin").join(name)));
-        let libraries = run(Command::new("ldd").arg(&program));
-        libraries
-            .split_whitespace()
-            .filter(|word| word.starts_with('/'))
-            .for_each(|library| copy(library, &root));
-    }
-    copy("/bin/busybox", &root);
-
-    let mut modprobe = Command::new("/sbin/modprobe");
-    modprobe
-        .args(["--config=/dev/null", "--all", "--show-depends", "--dirname"])
-        .arg(&kernel)
-        .arg("--set-version")
-        .arg(&release);
-    let mut init =
-        String::from("#!/bin/busybox sh\nexport PATH=/bin\nbusybox mkdir /proc /sys /tmp\n");
-    init += "busybox mount -t proc proc /proc; busybox mount -t sysfs sys /sys; busybox mount -t devtmpfs dev /dev\n";
-    for module in run(modprobe.args(MODULES))
-        .lines()
-        .filter_map(|line| line.strip_prefix("insmod ")?.split(' ').next())
-    {
-        let name = Path::new(module).file_name().unwrap().display().to_string().replace(".xz", "");
-        if !root.join(&name).exists() {
-            let plain = Command::new("xz")
-                .args(["--decompress", "--force", "--stdout", module])
-                .output()
-                .unwrap();
-            fs::write(root.join(&name), plain.stdout).unwrap();
-            init += &format!("busybox insmod /{name}\n");
-        }
+    // eth0 to eth3. Only behind a tap does a virtio NIC have offloads.
+    Rig::sh(&vm.rig.client, "ip link add hub up type bridge");
+    for (tap, model) in [
+        ("client", "virtio-net-pci,ctrl_guest_offloads=on,host_ufo=off"),
+        ("server", "virtio-net-pci"),
+        ("fixed", "virtio-net-pci,ctrl_guest_offloads=off"),
+        ("vmware", "vmxnet3"),
+    ] {
+        Rig::sh(&vm.rig.client, &format!("ip tuntap add {tap} mode tap vnet_hdr"));
+        Rig::sh(&vm.rig.client, &format!("ip link set {tap} up master hub"));
+        vm.nic(&format!("tap,ifname={tap},script=no,downscript=no"), model);
     }
     let tests = [&TESTS, more_tests].concat();
-    init += &format!(
-        "guest && live --test-threads=1 --exact {}\nbusybox poweroff -f\n",
+    let console = vm.boot(&format!(
+        "busybox mkdir /proc /sys /tmp; busybox mount -t proc proc /proc
+         busybox mount -t sysfs sys /sys; busybox mount -t devtmpfs dev /dev
+         guest devices {series} && live --test-threads=1 --exact {}",
         tests.join(" ")
-    );
-    fs::write(root.join("init"), init).unwrap();
-    run(Command::new("sh")
-        .args(["-c", "chmod +x init && find . | cpio -o -H newc > ../initramfs"])
-        .current_dir(&root));
-
-    let mut qemu = Command::new("timeout");
-    qemu.args([
-        "400",
-        "qemu-system-x86_64",
-        "-accel",
-        "tcg",
-        "-cpu",
-        "max",
-        "-m",
-        "1024",
-        "-nodefaults",
-        "-no-reboot",
-    ]);
-    qemu.args([
-        "-display",
-        "none",
-        "-serial",
-        "stdio",
-        "-append",
-        "console=ttyS0 quiet panic=-1 quicstamp.guest",
-    ]);
-    qemu.arg("-kernel")
-        .arg(kernel.join(format!("boot/vmlinuz-{}", release.display())))
-        .arg("-initrd")
-        .arg(rig.path("initramfs"));
-    // Two NICs on a hub of their own, which leads nowhere else.
-    for nic in ["a", "b"] {
-        qemu.args([
-            "-netdev",
-            &format!("hubport,id={nic},hubid=0"),
-            "-device",
-            &format!("virtio-net-pci,netdev={nic},romfile="),
-        ]);
-    }
-    let console = run(&mut qemu);
-    let results = ["on veth", "on virtio-net", "over a VLAN", "over a bond"]
-        .map(|path| format!("stamped {path}"));
-    assert!(results.iter().all(|line| console.contains(line)), "{console}");
+    ));
     assert!(console.contains(&format!("ok. {} passed", tests.len())), "{console}");
     console
 }
 
-fn copy(file: &str, root: &Path) {
-    let target = root.join(file.trim_start_matches('/'));
-    fs::create_dir_all(target.parent().unwrap()).unwrap();
-    fs::copy(file, target).unwrap();
+#[test]
+fn the_package_under_systemd() {
+    let vm = Vm::new("6.12", &["veth", "udp_diag"]);
+    vm.install(built("guest"), "/bin/guest");
+    // This brings the libraries that the package depends on.
+    vm.install(built("quicstamp"), "/bin/unpackaged");
+    for program in [
+        "/lib/systemd/systemd",
+        "/bin/systemctl",
+        "/bin/systemd-sysusers",
+        "/bin/ip",
+        "/bin/chown",
+        "/bin/tar",
+        "/usr/bin/install",
+        "/usr/bin/dpkg",
+        "/usr/bin/dpkg-deb",
+        "/usr/bin/dpkg-split",
+    ] {
+        vm.install(program, program);
+    }
+    vm.run(Command::new("cp").arg(tool("PACKAGE")).arg(vm.root.join("quicstamp.deb")));
+    for applet in ["sh", "grep", "rm", "diff", "mount"] {
+        symlink("busybox", vm.root.join("bin").join(applet)).unwrap();
+    }
+    for target in ["sysinit", "basic", "multi-user", "shutdown"] {
+        vm.write(
+            &format!("/lib/systemd/system/{target}.target"),
+            "[Unit]\nDefaultDependencies=no\n",
+        );
+    }
+    for (path, contents) in [
+        ("/etc/passwd", "root:x:0:0::/:/bin/sh\n"),
+        ("/etc/group", "root:x:0:\n"),
+        ("/etc/os-release", "ID=debian\n"),
+        ("/var/lib/dpkg/status", ""),
+        (
+            "/etc/systemd/system/quicstamp.service.d/log.conf",
+            "[Service]\nStandardError=append:/log\n",
+        ),
+        (
+            "/etc/systemd/system/test.service",
+            "[Unit]\nDefaultDependencies=no\nSuccessAction=poweroff-immediate\n\
+             FailureAction=poweroff-immediate\n[Service]\nExecStart=/bin/guest systemd\nStandardOutput=tty\n",
+        ),
+    ] {
+        vm.write(path, contents);
+    }
+    // The unit's sandbox cannot be built on the kernel's first file system.
+    let console = vm.boot(
+        "busybox mkdir /new; busybox mount -t tmpfs -o mode=755 root /new
+         busybox cp -a /bin /etc /lib /lib64 /usr /var /quicstamp.deb /new
+         cd /new; busybox mkdir -p dev proc run sys tmp var/tmp var/log var/lib/dpkg/updates
+         exec busybox switch_root /new /lib/systemd/systemd --unit=test.service --show-status=no",
+    );
+    assert!(console.contains("all holds under systemd"), "{console}");
 }

@@ -1,10 +1,12 @@
 //! The real program in the real kernel, and real QUIC connections through it.
 
 mod access;
+mod addresses;
 mod adopting;
 mod bad_input;
 mod commands;
 mod datagrams;
+mod doctor;
 mod faults;
 mod formats;
 mod gro;
@@ -15,11 +17,14 @@ mod kernels;
 mod listeners;
 mod malformed;
 mod multipath;
+mod nat;
 mod operating;
 mod path_data;
+mod pins;
 mod probe;
 mod quic;
 mod quinn_traps;
 mod resume;
 mod serve;
 mod staying_up;
+mod trace;

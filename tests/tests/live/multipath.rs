@@ -1,7 +1,6 @@
 //! noq: two paths over two links, and one path to quinn.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use noq::{Connection, Endpoint, FourTuple, Path, PathId, PathStatus};
@@ -29,8 +28,7 @@ impl TwoPaths {
     /// Path 0, which noq fills first, is slow towards the server.
     async fn new(format: AckFormat) -> Self {
         let mut rig = Rig::without_daemon();
-        let far =
-            format!("/proc/{}/fd/{}", std::process::id(), rig.server.namespace.as_fd().as_raw_fd());
+        let far = Rig::netns(&rig.server);
         Rig::sh(&rig.client, &format!("ip link add veth1 type veth peer name veth1 netns {far}"));
         for (host, number) in [(&rig.client, 1), (&rig.server, 2)] {
             Rig::sh(host, &format!("ip address add 198.51.100.{number}/24 dev veth1"));

@@ -13,8 +13,9 @@ use serde_json::Value;
 use crate::bad_input::refused;
 
 /// Whether the doctor is content, and each check's level and cure.
-fn doctor(rig: &Rig, interface: &str) -> (bool, impl Fn(&str) -> String + use<>, String) {
-    let mut command = rig.quicstamp(&["doctor", interface, "--json"]);
+fn doctor(rig: &Rig, args: &str) -> (bool, impl Fn(&str) -> String + use<>, String) {
+    let mut command = rig.quicstamp(&["doctor", "--json"]);
+    command.args(args.split(' '));
     let output = rig.server.namespace.enter(|| Ok(command.output()?)).unwrap();
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
     let findings = report["findings"].as_array().unwrap().clone();
@@ -43,6 +44,10 @@ fn the_doctor_finds_and_changes_nothing() {
         ("XDP programs", "ok | none"),
         ("hardware clock", "note | none: it has no hardware clock"),
         ("GRO", "ok | off"),
+        ("NAT", "ok | none"),
+        ("XDP's effects", "ok | its peer can no longer send packets in batches; no other XDP"),
+        ("tracepoint", "note | a veth shows the tracepoint nothing"),
+        ("advice", "ok | `--mode native`"),
     ] {
         assert!(finding(check).starts_with(expected), "{}", finding(check));
     }
@@ -64,16 +69,15 @@ fn the_doctor_finds_and_changes_nothing() {
 fn the_doctor_names_what_would_stop_the_daemon() {
     let mut rig = Rig::without_daemon();
     let (content, finding, _) = doctor(&rig, "lo");
-    assert!(!content && finding("native XDP").contains("--mode generic"));
+    assert!(!content && finding("native XDP").contains("stamps from their sockets"));
     refused(&rig, &mut rig.quicstamp(&["doctor", "eth9"]), &["no interface"]);
 
     let link = bpf::attach_passer(&rig.server, "veth0");
+    let (content, finding, _) = doctor(&rig, "veth0 --mode native");
+    assert!(!content && finding("start").contains("\"passer\""));
     let (content, finding, _) = doctor(&rig, "veth0");
-    assert!(
-        !content
-            && finding("XDP programs").contains("\"passer\"")
-            && finding("XDP programs").contains("| detach it")
-    );
+    assert!(content && finding("start") == "ok | in trace mode | -");
+    assert!(finding("advice").contains("--mode trace"));
     drop(link);
     quicstamp_tests::eventually("it is detached", || rig.attached_program("veth0").is_none());
     rig.start_daemon(&["--no-pin"]);
@@ -121,6 +125,7 @@ fn metrics_are_off_until_asked_for_and_pass_promtool() {
     for line in [
         r#"quicstamp_stamped_packets_total{interface="veth0",source="kernel"} 1"#,
         r#"quicstamp_shared_ring_packets_total{interface="a\"b\\c{d}"} 0"#,
+        r#"quicstamp_mode{interface="veth0",mode="native"} 1"#,
         "quicstamp_listeners 1",
         &format!("quicstamp_ring_bytes {}", rig.status().ring_bytes),
     ] {
@@ -197,7 +202,7 @@ fn the_package_unpacked_elsewhere() {
 
     // The unit's programs and manual page must exist, so lay the package over /usr in private.
     let verify = r#"mount -t overlay -o "lowerdir=$0/usr:/usr" overlay /usr &&
-        systemd-analyze verify "$0/lib/systemd/system/quicstamp.service" 2>&1 &&
+        systemd-analyze verify "$0"/lib/systemd/system/quicstamp*.service 2>&1 &&
         systemd-analyze security --offline=true --threshold=30 "$0/lib/systemd/system/quicstamp.service" >/dev/null"#;
     let complaints = run(Command::new("unshare").args(["--mount", "sh", "-c", verify]).arg(&root));
     assert!(!complaints.contains("quicstamp"), "{complaints}");

@@ -1,70 +1,23 @@
 //! Whatever happens under live QUIC traffic: no connection breaks, no stamp is wrong, and XDP
-//! stamps are back within two seconds.
+//! stamps come back.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use quicstamp_client::Source;
-use quicstamp_tests::quic::{Audit, Pair, Report, Setup};
+use quicstamp_tests::traffic::Traffic;
 use quicstamp_tests::udp::{PORT, Receiver};
 use quicstamp_tests::{Rig, eventually};
 use rustix::process::Signal;
-use tokio::runtime::Runtime;
 
 use crate::bad_input::refused;
-
-const RECOVERY: Duration = Duration::from_secs(2);
-
-/// A connection that sends a packet every millisecond or so.
-pub(crate) struct Traffic {
-    pair: Pair,
-    audit: Audit,
-    runtime: Runtime,
-}
-
-impl Traffic {
-    pub(crate) fn start(rig: &Rig) -> Self {
-        let runtime = Runtime::new().unwrap();
-        let pair = runtime.block_on(Pair::with(rig, Setup::client(rig), Setup::server(rig)));
-        let (audit, up) = (pair.audit_upload(), pair.up.clone());
-        runtime.spawn(async move {
-            for _ in 0..60_000 {
-                let _ = up.send_datagram(vec![0; 200].into());
-                tokio::time::sleep(Duration::from_millis(1)).await;
-            }
-        });
-        Self { pair, audit, runtime }
-    }
-
-    fn count(&self, source: Source) -> u64 {
-        let lookups = self.pair.server.witness.listener.lookups();
-        if source == Source::Xdp { lookups.xdp } else { lookups.socket }
-    }
-
-    #[track_caller]
-    pub(crate) fn expect(&self, source: Source) {
-        let (start, before) = (Instant::now(), self.count(source));
-        eventually(&format!("stamps come from {source}"), || self.count(source) > before + 20);
-        assert!(start.elapsed() < RECOVERY, "that took {:?}", start.elapsed());
-    }
-
-    pub(crate) fn finish(self) -> Report {
-        self.runtime.block_on(self.pair.upload(10_000));
-        self.audit.partial()
-    }
-}
-
-fn pinned_daemon(rig: &mut Rig) {
-    let pin_dir = rig.pin_dir();
-    rig.start_daemon(&["--pin-dir", pin_dir.to_str().unwrap()]);
-}
 
 #[test]
 fn stamping_outlives_a_kill_and_a_restart_and_is_never_detached() {
     let mut rig = Rig::with_bpffs();
-    pinned_daemon(&mut rig);
+    rig.start_pinned(&[]);
     let traffic = Traffic::start(&rig);
     for signal in [Signal::KILL, Signal::USR2, Signal::KILL] {
         let program = rig.attached_program("veth0");
@@ -73,7 +26,7 @@ fn stamping_outlives_a_kill_and_a_restart_and_is_never_detached() {
         assert_eq!(rig.attached_program("veth0"), program);
 
         let link = rig.pinned_link();
-        pinned_daemon(&mut rig);
+        rig.start_pinned(&[]);
         assert!(
             rig.attached_program("veth0") > program && rig.pinned_link() == link,
             "the same link, a new program"
@@ -104,7 +57,7 @@ fn without_a_bpffs_the_daemon_warns_and_a_kill_detaches() {
     let traffic = Traffic::start(&rig);
     drop(daemon);
     traffic.expect(Source::Socket);
-    pinned_daemon(&mut rig);
+    rig.start_pinned(&[]);
     traffic.expect(Source::Xdp);
     traffic.finish();
 }
@@ -116,7 +69,7 @@ fn a_plain_stop_and_detach_after_a_crash_leave_nothing() {
     detach.arg(rig.pin_dir());
     let traffic = Traffic::start(&rig);
     for signal in [Signal::TERM, Signal::KILL] {
-        pinned_daemon(&mut rig);
+        rig.start_pinned(&[]);
         traffic.expect(Source::Xdp);
         refused(&rig, &mut detach, &["a running daemon holds", "stop it"]);
         rig.stop_daemon(signal);
@@ -182,7 +135,7 @@ fn an_interface_that_goes_down_is_renamed_and_changes_its_mtu() {
 #[test]
 fn an_interface_that_is_deleted_and_made_again() {
     let mut rig = Rig::with_bpffs();
-    pinned_daemon(&mut rig);
+    rig.start_pinned(&[]);
     let traffic = Traffic::start(&rig);
     for wait in [true, false] {
         Rig::sh(&rig.server, "ip link delete veth0");
@@ -230,7 +183,7 @@ fn several_interfaces_and_a_device_on_top_of_them() {
 #[test]
 fn a_client_that_exits_or_crashes_frees_its_rings() {
     let mut rig = Rig::with_bpffs();
-    pinned_daemon(&mut rig);
+    rig.start_pinned(&[]);
     let traffic = Traffic::start(&rig);
     let alone = rig.status().ring_bytes;
     for daemon_is_away in [false, true] {
@@ -247,12 +200,12 @@ fn a_client_that_exits_or_crashes_frees_its_rings() {
         drop((crashing, exiting));
         if daemon_is_away {
             thread::sleep(Duration::from_millis(100));
-            pinned_daemon(&mut rig);
+            rig.start_pinned(&[]);
         }
         eventually("their rings are freed", || {
             rig.status().listeners.len() == 1 && rig.status().ring_bytes == alone
         });
-        assert_eq!(std::fs::read_dir(rig.pin_dir()).unwrap().count(), 2);
+        assert_eq!(std::fs::read_dir(rig.pin_dir()).unwrap().count(), 3);
         traffic.expect(Source::Xdp);
     }
     traffic.finish();

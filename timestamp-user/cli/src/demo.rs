@@ -10,12 +10,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
+use quicstamp_daemon as daemon;
 use quicstamp_daemon::status::Status;
 use quicstamp_testbed::{Process, Testbed};
 
 use self::report::{Report, Row};
 use self::server::{Server, Source};
 use crate::export::Exports;
+use crate::settings::Mode;
 use crate::{Global, output};
 
 /// Abstract, and so private to the server's namespace.
@@ -32,6 +34,9 @@ pub(crate) struct Args {
     /// In place of GRO merging, keep the server's application busy 1 ms in every 2
     #[arg(long)]
     busy: bool,
+    /// Where the program runs
+    #[arg(long, default_value = "native")]
+    mode: Mode,
     #[command(flatten)]
     exports: Exports,
 }
@@ -39,15 +44,17 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let files = args.exports.open()?;
     let testbed = Testbed::new()?;
-    testbed.merge_at_server((!args.busy).then_some(GRO_QUIET))?;
+    // A veth shows the tracepoint its packets only while GRO is on, even if that holds none.
+    let idle = matches!(args.mode, Mode::Trace).then_some(Duration::ZERO);
+    testbed.merge_at_server(if args.busy { idle } else { Some(GRO_QUIET) })?;
     log::info!("made two network namespaces, joined by a veth pair");
-    let _daemon = start_daemon(&testbed)?;
+    let (_daemon, mode) = start_daemon(&testbed, args.mode.into())?;
 
     let (mut rows, mut recordings) = (Vec::new(), Vec::new());
     for (source, label) in
         [(Source::Xdp, "xdp"), (Source::Socket, "socket"), (Source::User, "user")]
     {
-        log::info!("sending to an unprivileged server that reports {}", source.description());
+        log::info!("sending to an unprivileged server that reports {}", source.description(mode));
         let server = Server::start(&testbed, source, args.busy)?;
         let (address, certificate) =
             ((testbed.server.v4, server::PORT).into(), server.certificate.clone());
@@ -56,13 +63,13 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         })?;
         let counts = server.finish()?;
         ensure!(
-            args.busy || counts.merged > 0,
+            args.busy || mode == daemon::Mode::Generic || counts.merged > 0,
             "GRO merged nothing, so the run shows nothing; try a less busy machine"
         );
-        rows.push(Row::new(source, &trace, counts)?);
+        rows.push(Row::new(source, mode, &trace, counts)?);
         recordings.push(trace.recording);
     }
-    let report = Report::new(args.busy, rows);
+    let report = Report::new(args.busy, mode, rows);
     output::print(global.json, &report, &report)?;
     files.write(
         "Three sources of receive timestamps",
@@ -72,20 +79,25 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     )
 }
 
-fn start_daemon(testbed: &Testbed) -> Result<Process> {
+/// Returns the mode that it has taken, too.
+fn start_daemon(testbed: &Testbed, mode: daemon::Mode) -> Result<(Process, daemon::Mode)> {
     let mut command = own_command();
     command.args(["daemon", "--no-pin", "--interface", Testbed::INTERFACE]).stdout(Stdio::null());
-    let mut daemon = testbed.server.namespace.spawn(&mut command)?;
+    let mut daemon = testbed.server.namespace.spawn(command.args(["--mode", &mode.to_string()]))?;
 
     let deadline = Instant::now() + Duration::from_secs(15);
-    while testbed.server.namespace.enter(|| Ok(Status::query(Path::new(SOCKET))?)).is_err() {
+    loop {
+        if let Ok(status) = testbed.server.namespace.enter(|| Ok(Status::query(Path::new(SOCKET))?))
+        {
+            let mode = status.interfaces.first().map_or(mode, |interface| interface.mode);
+            log::info!("started the daemon in {mode} mode");
+            return Ok((daemon, mode));
+        }
         if daemon.0.try_wait()?.is_some() || Instant::now() > deadline {
             bail!("the daemon did not start");
         }
         thread::sleep(Duration::from_millis(20));
     }
-    log::info!("started the daemon, with the XDP program in native mode");
-    Ok(daemon)
 }
 
 fn own_command() -> Command {

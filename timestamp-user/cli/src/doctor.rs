@@ -8,24 +8,26 @@ use quicstamp_daemon::hardware;
 
 use crate::Global;
 use crate::output::{self, plain, table};
+use crate::settings::Settings;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The interface that QUIC packets arrive on
-    #[arg(value_name = "IF")]
-    interface: String,
+    /// The interfaces that QUIC packets arrive on
+    #[arg(value_name = "IF", required_unless_present = "config")]
+    interfaces: Vec<String>,
+    #[command(flatten)]
+    settings: Settings,
 }
 
-pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
-    let report = crate::block_on(async {
-        Ok(doctor::examine(&args.interface, &global.socket(), Arc::new(hardware::probe)).await?)
-    })?;
+pub(crate) fn run(args: Args, global: &Global) -> Result<()> {
+    let config = args.settings.config(args.interfaces, global)?;
+    let report =
+        crate::block_on(async { Ok(doctor::examine(&config, Arc::new(hardware::probe)).await?) })?;
     output::print(global.json, &report, render(&report))?;
-    let is_fit = report.findings.iter().all(|finding| finding.level != Level::Problem);
     ensure!(
-        is_fit,
+        report.starts != Some(false),
         "the daemon would not start on {}; see the cures above",
-        plain(&args.interface)
+        plain(&config.interfaces.join(", "))
     );
     Ok(())
 }
@@ -50,5 +52,10 @@ fn render(report: &Report) -> String {
         .iter()
         .map(|gain| format!("What quicstamp gains on {}\n", plain(gain)))
         .collect();
-    format!("{}\n{gains}", table(["", "ON", "CHECK", "FINDING"], rows))
+    let verdict = match report.starts {
+        Some(true) => "The daemon would start.\n",
+        Some(false) => "",
+        None => "Only an attach can tell whether the daemon would start.\n",
+    };
+    format!("{}\n{gains}{verdict}", table(["", "ON", "CHECK", "FINDING"], rows))
 }

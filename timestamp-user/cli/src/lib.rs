@@ -12,6 +12,8 @@ mod output;
 mod probe;
 mod serve;
 mod service;
+mod settings;
+mod signals;
 mod status;
 #[doc(hidden)]
 pub mod testbed;
@@ -69,14 +71,14 @@ fn ack_formats() -> impl TypedValueParser<Value = AckFormat> {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Attach the XDP program and grant its stamps to local servers
+    /// Attach the kernel program and grant its stamps to local servers
     Daemon(daemon::Args),
     /// Show the daemon's interfaces, listeners and counters
     Status(status::Args),
-    /// Show what an interface can do, how to fix it, and what quicstamp would gain; change nothing
+    /// Show whether the daemon would start, what it would do and gain, and each cure; change nothing
     Doctor(doctor::Args),
     /// Remove what a crashed daemon left, and restore the NIC's settings
-    Detach(daemon::Places),
+    Detach(settings::Places),
     /// Run the whole path in private network namespaces, and compare three sources of stamps
     Demo(demo::Args),
     /// Run a QUIC server that reports receive timestamps, for `probe` and other clients
@@ -123,7 +125,7 @@ pub fn main() -> ExitCode {
         }
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            daemon::exit_status(&error).into()
         }
     }
 }
@@ -132,7 +134,7 @@ fn run(command: Command, global: &Global) -> Result<()> {
     match command {
         Command::Daemon(args) => daemon::run(args, global),
         Command::Status(args) => status::run(&args, global),
-        Command::Doctor(args) => doctor::run(&args, global),
+        Command::Doctor(args) => doctor::run(args, global),
         Command::Detach(places) => daemon::detach(places, global),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man => manual::man(),

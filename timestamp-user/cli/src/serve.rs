@@ -18,7 +18,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::identity::Identity;
-use crate::{Format, Global, output, service};
+use crate::{Format, Global, output, service, signals};
 
 /// Rides out a stall of some milliseconds. The kernel grants no more than `net.core.rmem_max`.
 pub(crate) const RECEIVE_BUFFER: usize = 4 << 20;
@@ -100,7 +100,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let socket = bind(args.listen)?;
 
     tokio::runtime::Runtime::new()?.block_on(async {
-        let mut interrupt = signal(SignalKind::interrupt())?;
+        let interrupt = signals::unless_ignored(SignalKind::interrupt())?;
         let mut terminate = signal(SignalKind::terminate())?;
         if args.congestion_keys.is_some() {
             reload_on_hangup(keys)?;
@@ -117,7 +117,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
 
         tokio::select! {
             () = server.run() => {}
-            _ = interrupt.recv() => {}
+            () = interrupt => {}
             _ = terminate.recv() => {}
         }
         server.endpoint.close(0_u8.into(), b"the server is stopping");
@@ -159,6 +159,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket> {
 
 pub(crate) struct Server {
     endpoint: Endpoint,
+    binding: Binding,
     max_connections: usize,
 }
 
@@ -178,7 +179,7 @@ impl Server {
             .max_incoming(1024)
             .incoming_buffer_size_total(4 << 20);
         let endpoint = binding.endpoint(EndpointConfig::default(), Some(server), socket)?;
-        Ok(Self { endpoint, max_connections: limits.max_connections as usize })
+        Ok(Self { endpoint, binding, max_connections: limits.max_connections as usize })
     }
 
     pub(crate) async fn run(&self) {
@@ -191,19 +192,24 @@ impl Server {
                 let _ = incoming.retry();
             } else if let Ok(connecting) = incoming.accept() {
                 // Accepted here, so that it counts before the next is judged.
-                tokio::spawn(attend(connecting));
+                tokio::spawn(attend(connecting, self.host()));
             }
         }
     }
+
+    fn host(&self) -> service::Host {
+        let port = self.endpoint.local_addr().map_or(0, |address| address.port());
+        service::Host { binding: self.binding.clone(), port }
+    }
 }
 
-async fn attend(connecting: Connecting) {
+async fn attend(connecting: Connecting, host: service::Host) {
     let peer = connecting.remote_address();
     let connection = match connecting.await {
         Ok(connection) => connection,
         Err(error) => return log::debug!("{peer}: {}", output::plain(&error.to_string())),
     };
-    let end = service::serve(&connection).await;
+    let end = service::serve(&connection, &host).await;
     let stats = connection.timestamp_stats().unwrap_or_default();
     let jump = connection.resumption().and_then(|resumption| resumption.jump);
     log::info!(

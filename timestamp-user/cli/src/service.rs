@@ -6,6 +6,8 @@
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use quicstamp_client::Error;
+use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::{Sources, Timestamps};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use serde::{Deserialize, Serialize};
@@ -24,6 +26,37 @@ pub(crate) struct Stamped {
     pub(crate) socket: u64,
     pub(crate) application: u64,
     pub(crate) none: u64,
+    /// These two are absent from the first release's answer.
+    pub(crate) daemon: Option<Daemon>,
+    /// The port of the server's socket.
+    pub(crate) port: Option<u16>,
+}
+
+/// How the server stands with its daemon. The details are for its own log, and not for a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Daemon {
+    Registered,
+    Absent,
+    #[serde(other)]
+    Refused,
+}
+
+/// What a connection may learn of its server.
+#[derive(Clone)]
+pub(crate) struct Host {
+    pub(crate) binding: Binding,
+    pub(crate) port: u16,
+}
+
+impl Host {
+    fn daemon(&self) -> Option<Daemon> {
+        Some(match self.binding.listener()?.daemon_error().as_deref() {
+            None => Daemon::Registered,
+            Some(Error::NoDaemon(_) | Error::StaleSocket(_)) => Daemon::Absent,
+            Some(_) => Daemon::Refused,
+        })
+    }
 }
 
 /// The client's side of `S`.
@@ -35,12 +68,12 @@ pub(crate) async fn stamped(connection: &Connection) -> Result<Stamped> {
 }
 
 /// Serves until the connection ends, and tells why it did.
-pub(crate) async fn serve(connection: &Connection) -> ConnectionError {
+pub(crate) async fn serve(connection: &Connection, host: &Host) -> ConnectionError {
     loop {
         let accepted = tokio::select! {
             stream = connection.accept_uni() => stream.map(|stream| drop(tokio::spawn(discard(stream)))),
             streams = connection.accept_bi() => {
-                streams.map(|streams| drop(tokio::spawn(answer(connection.clone(), streams))))
+                streams.map(|streams| drop(tokio::spawn(answer(connection.clone(), host.clone(), streams))))
             }
             datagram = connection.read_datagram() => datagram.map(drop),
         };
@@ -55,13 +88,18 @@ async fn discard(mut stream: RecvStream) {
     while let Ok(Some(_)) = stream.read_chunk(usize::MAX, true).await {}
 }
 
-async fn answer(connection: Connection, (mut send, mut receive): (SendStream, RecvStream)) {
+async fn answer(
+    connection: Connection,
+    host: Host,
+    (mut send, mut receive): (SendStream, RecvStream),
+) {
     let result = async {
         match &receive.read_to_end(9).await?[..] {
             b"S" => {
                 let Sources { hardware, xdp, socket, application, none, .. } =
                     connection.stamp_sources().unwrap_or_default();
-                let stamped = Stamped { hardware, xdp, socket, application, none };
+                let (daemon, port) = (host.daemon(), Some(host.port));
+                let stamped = Stamped { hardware, xdp, socket, application, none, daemon, port };
                 Ok(send.write_all(&serde_json::to_vec(&stamped)?).await?)
             }
             [b'D', len @ ..] => send_zeros(&mut send, u64::from_be_bytes(len.try_into()?)).await,

@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use quicstamp_daemon::status::{Clock, Interface, Listener, Source, Status};
+use quicstamp_daemon::status::{Clock, Interface, Listener, Source, Status, Withheld};
 use serde_json::json;
 
 use crate::Global;
@@ -59,15 +59,25 @@ fn render(status: &Status) -> String {
         "UNPARSEABLE",
     ];
     text += &table(heading, status.interfaces.iter().map(interface_row));
-    for Interface { name, error, clock, .. } in &status.interfaces {
+    for Interface { name, error, clock, mode, mode_reason, turned_off, .. } in &status.interfaces {
+        if let Some(reason) = mode_reason {
+            text += &(plain(&format!("{name} is in {mode} mode: {reason}")) + "\n");
+        }
+        if !turned_off.is_empty() {
+            let lost = turned_off.join(", ");
+            text += &(plain(&format!("{name} has {lost} off until XDP is detached")) + "\n");
+        }
         let kernel_time =
             clock.reason.as_ref().map(|reason| format!("{name} has kernel time: {reason}"));
         text.extend(error.clone().or(kernel_time).map(|remark| plain(&remark) + "\n"));
     }
 
     text.push('\n');
+    for Withheld { address, reason, .. } in &status.withheld {
+        text += &(plain(&format!("{address} gets no rings: {reason}")) + "\n");
+    }
     if status.listeners.is_empty() {
-        return text + "No socket has registered.\n";
+        return text + "No socket has rings.\n";
     }
     let heading = ["LISTENER", "USER", "SOCKETS", "ID LENGTH", "RINGS", "DEPTH", "MEMORY"];
     text + &table(heading, status.listeners.iter().map(listener_row))

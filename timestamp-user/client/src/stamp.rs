@@ -45,7 +45,7 @@ const SOCKET: u8 = 2;
 pub enum Source {
     /// The NIC, as the packet came off the wire.
     Hardware = Record::HARDWARE,
-    /// The XDP program, in the driver and ahead of GRO.
+    /// The daemon's program, ahead of GRO: in XDP, or on the tracepoint.
     Xdp = Record::KERNEL,
     /// The network stack, behind GRO.
     Socket = SOCKET,

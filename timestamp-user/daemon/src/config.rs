@@ -23,6 +23,9 @@ pub struct Config {
     version: u32,
     /// The interfaces to stamp on.
     pub interfaces: Vec<String>,
+    /// Whether one of those that is missing is waited for. Otherwise it is an error.
+    #[serde(skip)]
+    pub wait_for_interfaces: bool,
     /// Where the program runs.
     pub mode: Mode,
     /// Whose time packets get.
@@ -35,6 +38,12 @@ pub struct Config {
     pub pin: bool,
     /// The directory for the pins, on a BPF file system.
     pub pin_dir: PathBuf,
+    /// The users, by name or number, who get rings even where the host has NAT.
+    #[serde(deserialize_with = "accounts")]
+    pub trusted_users: Vec<String>,
+    /// The same for the members of groups.
+    #[serde(deserialize_with = "accounts")]
+    pub trusted_groups: Vec<String>,
     /// What clients may take.
     pub limits: Limits,
 }
@@ -44,9 +53,12 @@ impl Default for Config {
         Self {
             version: 1,
             interfaces: Vec::new(),
+            wait_for_interfaces: false,
+            trusted_users: Vec::new(),
+            trusted_groups: Vec::new(),
             clock: Clock::Auto,
             metrics: None,
-            mode: Mode::Native,
+            mode: Mode::Auto,
             socket: DEFAULT_SOCKET.into(),
             pin: true,
             pin_dir: "/sys/fs/bpf/quicstamp".into(),
@@ -97,6 +109,21 @@ fn version<'de, D: Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
     }
 }
 
+/// A number may be written with or without quotes.
+fn accounts<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a name or a number")]
+    enum Account {
+        Name(String),
+        Number(u32),
+    }
+    let text = |account| match account {
+        Account::Name(name) => name,
+        Account::Number(number) => number.to_string(),
+    };
+    Ok(Vec::deserialize(input)?.into_iter().map(text).collect())
+}
+
 /// Whose time packets get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -113,16 +140,22 @@ pub enum Clock {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
-    /// In the driver, ahead of GRO.
+    /// For each interface, `Native` if that attaches, and else `Trace`.
+    Auto,
+    /// As XDP in the driver, ahead of GRO.
     Native,
-    /// In the network stack, which turns the device's GRO off.
+    /// On a tracepoint just ahead of GRO. It changes nothing about the device.
+    Trace,
+    /// As XDP in the network stack, which keeps the device's packets out of GRO.
     Generic,
 }
 
 impl fmt::Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
+            Self::Auto => "auto",
             Self::Native => "native",
+            Self::Trace => "trace",
             Self::Generic => "generic",
         })
     }
@@ -141,6 +174,9 @@ pub struct Limits {
     pub memory_mib: u32,
     /// Ring memory of one user.
     pub memory_mib_per_user: u32,
+    /// Pairs of an address and a port that lead one user's packets to their rings in one step.
+    /// Further addresses take a slower way.
+    pub routes_per_user: usize,
     /// Control connections that hold no grant, in all.
     pub idle_connections: usize,
     /// Control connections of one user that hold no grant.
@@ -158,6 +194,7 @@ impl Default for Limits {
             listeners_per_user: 256,
             memory_mib: 2048,
             memory_mib_per_user: 512,
+            routes_per_user: 4096,
             idle_connections: 512,
             idle_connections_per_user: 64,
             idle_timeout_ms: 2000,
@@ -203,6 +240,7 @@ mod tests {
             (b"\nclock = 'ptp'", "line 2: unknown variant `ptp`"),
             (b"\nmetrics = 'localhost'", "line 2: invalid socket address"),
             (b"[limits]\nlisteners = -1", "line 2: invalid value"),
+            (b"\ntrusted-users = ['www', 33, -1]", "line 2: expected a name or a number"),
             (b"pin = true\npin = false", "line 2: duplicate key"),
             (b"version = 2", "line 1: this release reads version 1"),
             (b"\n# caf\xe9", "line 2: this is not UTF-8"),

@@ -19,8 +19,8 @@ use self::idle::Idle;
 pub(crate) use self::socket::ControlSocket;
 use self::stream::Stream;
 use crate::Limits;
-use crate::daemon::State;
 use crate::listeners::{Grant, Refusal};
+use crate::state::State;
 use crate::status::Status;
 
 /// Serves clients until it is dropped, which leaves their grants as they are.
@@ -84,10 +84,11 @@ impl Client {
                     turn = place.turn() => turn,
                     () = self.stream.ended() => return Ok(None),
                 };
+                let groups = self.stream.groups().map_err(text)?;
                 let grant = self
                     .state
                     .listeners
-                    .with(move |listeners| listeners.register(uid, socket, wanted));
+                    .with(move |listeners| listeners.register((uid, &groups), socket, wanted));
                 grant.await.map(Some).map_err(text)
             }
         }

@@ -4,22 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use crate::control::{self, ControlSocket};
 use crate::hardware::{self, Probe};
-use crate::interfaces::{self, Attacher, Interfaces, View};
+use crate::host::{Addresses, Changes, Devices};
+use crate::interfaces::{Interfaces, Planner, Undoer};
 use crate::listeners::Listeners;
 use crate::listeners::live::Closures;
-use crate::netlink::Netlink;
 use crate::pins::{Kind, Pins};
-use crate::program::Loader;
+use crate::preflight::Preflight;
+use crate::state::{Blocking, State};
 use crate::status::Status;
 use crate::{Config, Error, metrics, sys};
 
 /// How often grants are checked, for what the kernel sends no notice of: a socket that gives up
-/// its port by disconnecting.
+/// its port by disconnecting, or a new rule for NAT.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How often interfaces are checked without a notice. A forced detach sends none.
@@ -39,18 +40,9 @@ pub struct Daemon {
     config: Config,
     socket: ControlSocket,
     metrics: Option<TcpListener>,
-    netlink: Netlink,
+    changes: Changes,
     closures: Closures,
     state: State,
-}
-
-/// What the daemon's tasks share.
-#[derive(Clone)]
-pub(crate) struct State {
-    pub(crate) listeners: Blocking<Listeners>,
-    interfaces: Blocking<Interfaces>,
-    pub(crate) view: watch::Sender<View>,
-    pins: Arc<Pins>,
 }
 
 impl Daemon {
@@ -61,25 +53,23 @@ impl Daemon {
 
     /// Like [`start`](Self::start), with `probe` to find the NICs' clocks.
     pub async fn start_on(config: Config, probe: Probe) -> Result<Self, Error> {
-        let netlink = Netlink::open()?;
-        let devices = netlink.devices().await?;
-        Interfaces::resolve(&config, &devices)?;
-        sys::check_capabilities()?;
+        let changes = Changes::subscribe()?;
+        let devices = Devices::list()?;
+        let physical = Interfaces::resolve(&config, &devices)?;
         sys::raise_descriptor_limit();
+        let Preflight { trust, loader, maps } = Preflight::run(&config)?;
         ControlSocket::check(&config.socket)?;
 
         let metrics = config.metrics.map(metrics::bind).transpose()?;
-        let pins =
-            Arc::new(if config.pin { Pins::open(&config.pin_dir)? } else { Pins::default() });
+        let pins = config.pin.then(|| Pins::open(&config.pin_dir, &devices)).transpose()?;
+        let pins = Arc::new(pins.unwrap_or_default());
         let closures = Closures::subscribe().map_err(Error::system("follow UDP sockets"))?;
         let socket = ControlSocket::bind(&config.socket)?;
-        let (loader, maps) = Loader::new()?;
         // The adopted rings are in place before the new program is, so no packet misses its stamp.
-        let listeners =
-            Listeners::new(maps, config.limits, pins.clone(), netlink.addresses().await?)?;
-        let attacher =
-            Attacher { loader, pins: pins.clone(), mode: config.mode, clock: config.clock, probe };
-        let interfaces = Interfaces::attach(&config, attacher, devices)?;
+        let mut listeners = Listeners::new(maps, config.limits, pins.clone(), trust)?;
+        let planner = Planner { loader, mode: config.mode, clock: config.clock, probe };
+        let interfaces = Interfaces::attach(&config, (planner, pins.clone()), &devices, physical)?;
+        listeners.begin_grace();
         if let Some(why) = pins.why_unpinned() {
             log::warn!("running unpinned, so stamping ends with this process: {why}");
         }
@@ -93,17 +83,17 @@ impl Daemon {
             interfaces: Blocking::new(interfaces),
             pins,
         };
-        Ok(Self { config, socket, metrics, netlink, closures, state })
+        Ok(Self { config, socket, metrics, changes, closures, state })
     }
 
     /// Serves until `stop` is ready.
-    pub async fn run(mut self, stop: impl Future<Output = Stop>) {
+    pub async fn run(self, stop: impl Future<Output = Stop>) {
         let state = &self.state;
         let stop = tokio::select! {
             stop = stop => stop,
             never = control::serve(&self.socket, state, self.config.limits) => never,
             never = metrics::serve(self.metrics.as_ref(), state) => never,
-            never = follow_network(&mut self.netlink, state) => never,
+            never = follow_network(&self.changes, state) => never,
             never = follow_sockets(&self.closures, state) => never,
         };
         if stop == Stop::HandOver && state.pins.directory().is_some() {
@@ -121,14 +111,10 @@ impl Daemon {
 pub async fn detach(config: &Config, probe: Probe) -> Result<Vec<String>, Error> {
     sys::check_capabilities()?;
     let mut detached = Vec::new();
-    if let Some(pins) = Pins::existing(&config.pin_dir)? {
-        let devices = Netlink::open()?.devices().await?;
-        for (index, link) in pins.list(Kind::Link) {
-            detached.extend(interfaces::remove_leftover(&pins, &probe, &devices, index, &link));
-        }
-        for kind in [Kind::Rings, Kind::Nic] {
-            pins.list(kind).into_iter().for_each(|(number, _)| pins.remove(kind, number));
-        }
+    let devices = Devices::list()?;
+    if let Some(pins) = Pins::existing(&config.pin_dir, &devices)?.map(Arc::new) {
+        detached = Undoer::new(pins.clone(), probe).remove_leftovers(&devices, |_| false);
+        Kind::CONTENT.into_iter().for_each(|kind| pins.remove_all(kind));
     } else if Status::query(&config.socket).is_ok() {
         return Err(Error::StillRunning(config.socket.clone()));
     }
@@ -136,21 +122,15 @@ pub async fn detach(config: &Config, probe: Probe) -> Result<Vec<String>, Error>
     Ok(detached)
 }
 
-async fn follow_network(netlink: &mut Netlink, state: &State) -> ! {
+async fn follow_network(changes: &Changes, state: &State) -> ! {
     loop {
-        let _ = timeout(RECHECK_INTERVAL, netlink.changed()).await;
-        match netlink.addresses().await {
-            Ok(addresses) => {
-                state.listeners.with(|listeners| listeners.set_addresses(addresses)).await
-            }
-            Err(error) => log::warn!("{error}"),
-        }
-        match netlink.devices().await {
-            Ok(devices) => drop(state.view.send_replace(
-                state.interfaces.with(|interfaces| interfaces.follow(devices)).await,
-            )),
-            Err(error) => log::warn!("{error}"),
-        }
+        let _ = timeout(RECHECK_INTERVAL, changes.next()).await;
+        let addresses =
+            state.listeners.with(|listeners| listeners.set_addresses(Addresses::list()?));
+        let view = state.interfaces.with(|interfaces| Ok(interfaces.follow(Devices::list()?)));
+        let (addresses, view) = (addresses.await, view.await);
+        let view = view.map(|view| drop(state.view.send_replace(view)));
+        addresses.and(view).unwrap_or_else(|error| log::warn!("{error}"));
     }
 }
 
@@ -170,55 +150,5 @@ async fn follow_sockets(closures: &Closures, state: &State) -> ! {
         if let Err(error) = state.listeners.with(Listeners::sweep).await {
             log::warn!("{error}");
         }
-    }
-}
-
-impl State {
-    pub(crate) async fn status(&self) -> Status {
-        let interfaces = self.view.borrow().status();
-        let mut listeners = self.listeners.0.lock().await;
-        Status {
-            version: env!("CARGO_PKG_VERSION").into(),
-            pin_dir: self.pins.directory().map(|path| path.to_string_lossy().into_owned().into()),
-            counters: interfaces.iter().map(|interface| interface.counters).sum(),
-            interfaces,
-            listeners: listeners.status(),
-            ring_bytes: listeners.ring_bytes(),
-        }
-    }
-}
-
-/// A value whose methods wait for the kernel, and so must run off the event loop.
-pub(crate) struct Blocking<T>(Arc<Mutex<T>>);
-
-impl<T: Send + 'static> Blocking<T> {
-    fn new(value: T) -> Self {
-        Self(Arc::new(Mutex::new(value)))
-    }
-
-    pub(crate) async fn with<R: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut T) -> R + Send + 'static,
-    ) -> R {
-        let mut value = self.0.clone().lock_owned().await;
-        off_the_loop(move || work(&mut value)).await
-    }
-}
-
-/// Runs `work` on a thread that may block.
-pub(crate) async fn off_the_loop<R: Send + 'static>(
-    work: impl FnOnce() -> R + Send + 'static,
-) -> R {
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
-
-impl<T> Clone for Blocking<T> {
-    fn clone(&self) -> Self {
-        Self(self.0.clone())
     }
 }

@@ -17,17 +17,17 @@ pub enum Error {
         "{0} has no member in this network namespace; name the interface that its packets arrive on"
     )]
     NoMembers(String),
-    #[error(
-        "{0} does not carry Ethernet frames; name an interface that does, or run without the daemon on socket timestamps"
-    )]
+    #[error("{0} does not carry Ethernet frames, which XDP needs; use `--mode trace`")]
     NotEthernet(String),
     #[error(
         "the process lacks {0}; run it as root, or grant it CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON"
     )]
     Capabilities(String),
     #[error(
-        "{interface} already has {program}; detach it, or run without the daemon on socket timestamps"
+        "the kernel refuses BPF to this process ({0}); run it as the host's own root, outside any user namespace"
     )]
+    BpfDenied(String),
+    #[error("{interface} already has {program}; use `--mode trace`, or detach it")]
     Occupied { interface: String, program: String },
     #[error(
         "{interface} already has quicstamp's program (id {id}); stop its daemon, or after a crash run `quicstamp detach` with its --pin-dir"
@@ -35,10 +35,22 @@ pub enum Error {
     AlreadyAttached { interface: String, id: u32 },
     #[error("the driver of {interface} has no native XDP; {cure}")]
     NoNativeXdp { interface: String, cure: String },
+    #[error("the driver of {interface} refused XDP: {reason}; {cure}")]
+    Refused { interface: String, reason: String, cure: &'static str },
     #[error(
-        "the driver of {interface} refused the program: {cause}; its MTU of {mtu} may be too large for XDP, and the kernel log may say more"
+        "the tracepoint needs Linux 6.12, and this kernel refuses it ({0}); upgrade, or run no daemon: servers still get exact stamps from their sockets"
     )]
-    Refused { interface: String, mtu: u32, cause: io::Error },
+    NoTracepoint(String),
+    #[error("{interface} passes no packet to GRO, so the tracepoint would see none; {cure}")]
+    NoGro { interface: String, cure: String },
+    #[error("{}, and {trace}", .xdp.parts().0)]
+    NoWay { xdp: Box<Self>, trace: Box<Self> },
+    #[error(
+        "{other}, the leg of its bond before {interface}, has not come back from the attach; mend that link, or use `--mode trace`"
+    )]
+    LegDown { interface: String, other: String },
+    #[error("`{key}` names {name:?}, who is unknown here; correct it, or give the number")]
+    UnknownAccount { key: &'static str, name: String },
     #[error("the kernel refused the program, which needs Linux 5.18 or later: {0}")]
     Verifier(String),
     #[error(
@@ -59,11 +71,44 @@ pub enum Error {
     Socket { path: PathBuf, cause: io::Error },
     #[error("a running daemon holds {}; stop it, or choose another --pin-dir", .0.display())]
     PinsInUse(PathBuf),
+    #[error(
+        "{} holds the pins of a daemon in another network namespace; choose another --pin-dir, or run `quicstamp detach` in that namespace", .0.display()
+    )]
+    ForeignPins(PathBuf),
+    #[error(
+        "cannot adopt {}, which another user's daemon has left: {cause}; run `quicstamp detach` as root", .path.display()
+    )]
+    UnreadablePin { path: PathBuf, cause: io::Error },
     #[error("cannot {action}: {cause}")]
     System { action: &'static str, cause: String },
 }
 
 impl Error {
+    /// Whether another start would end the same way, until somebody has changed something.
+    pub const fn is_lasting(&self) -> bool {
+        !matches!(
+            self,
+            Self::Metrics { .. } | Self::SocketInUse(_) | Self::PinsInUse(_) | Self::System { .. }
+        )
+    }
+
+    /// The cause, and the cure that follows the last semicolon.
+    pub(crate) fn parts(&self) -> (String, String) {
+        let message = self.to_string();
+        let (cause, cure) = message.rsplit_once("; ").unwrap_or((&message, ""));
+        (cause.into(), cure.into())
+    }
+
+    /// The first call of `bpf(2)` shows whether the process's capabilities count.
+    pub(crate) fn from_maps(error: aya::EbpfError) -> Self {
+        let mut sources = std::iter::successors(error.source(), |&source| source.source());
+        let cause = sources.find_map(|source| source.downcast_ref::<io::Error>());
+        match cause.filter(|cause| cause.kind() == io::ErrorKind::PermissionDenied) {
+            Some(cause) => Self::BpfDenied(cause.to_string()),
+            None => Self::system("create the BPF maps")(error),
+        }
+    }
+
     /// Wraps an error with its sources, where aya keeps the reason.
     pub(crate) fn system<E: StdError>(action: &'static str) -> impl FnOnce(E) -> Self {
         move |error| {

@@ -1,15 +1,23 @@
 //! Keeps the program on the configured interfaces while they change.
 
+mod attacher;
 mod attachment;
+mod legs;
+mod offloads;
+mod plan;
+mod refusal;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
 
-use self::attachment::Attachment;
-pub(crate) use self::attachment::{Attacher, check, remove_leftover};
-use crate::netlink::{Device, Devices};
-use crate::pins::Kind;
+use self::attacher::Attacher;
+pub(crate) use self::attacher::{Undoer, pinned_program};
+pub(crate) use self::attachment::blindness;
+use self::attachment::{Attachment, Hooked};
+pub(crate) use self::plan::{Plan, Planner, check};
+pub(crate) use self::refusal::foresee;
+use crate::host::{Device, Devices};
+use crate::pins::Pins;
 use crate::{Config, Error, status};
 
 pub(crate) struct Interfaces {
@@ -23,7 +31,8 @@ pub(crate) struct Interfaces {
 }
 
 impl Interfaces {
-    /// The physical devices for the configured names, which must all exist.
+    /// The physical devices for the configured names. One that is missing is an error, unless it is
+    /// to be waited for.
     pub(crate) fn resolve<'a>(
         config: &Config,
         devices: &'a Devices,
@@ -33,33 +42,47 @@ impl Interfaces {
         }
         let mut physical = BTreeMap::new();
         for name in &config.interfaces {
-            let members = devices.physical(devices.named(name)?);
-            if members.is_empty() {
-                return Err(Error::NoMembers(name.clone()));
+            match members(devices, name) {
+                Ok(members) => physical.extend(members.into_iter().map(|one| (one.index, one))),
+                Err(error) if config.wait_for_interfaces => {
+                    log::warn!("{}, so the daemon waits for that", error.parts().0);
+                }
+                Err(error) => return Err(error),
             }
-            physical.extend(members.into_iter().map(|member| (member.index, member)));
         }
         Ok(physical.into_values().collect())
     }
 
-    /// Attaches to every interface, or fails and leaves no new attachment behind.
+    /// Attaches to each of the `physical` devices, or fails and leaves no new attachment behind.
     pub(crate) fn attach(
         config: &Config,
-        attacher: Attacher,
-        devices: Devices,
+        (planner, pins): (Planner, Arc<Pins>),
+        devices: &Devices,
+        physical: Vec<&Device>,
     ) -> Result<Self, Error> {
-        let mut left_behind: BTreeMap<u32, OwnedFd> =
-            attacher.pins.list(Kind::Link).into_iter().collect();
+        let mut attacher = Attacher { undoer: Undoer::new(pins, planner.probe.clone()), planner };
+        let plan = |device| Ok((device, attacher.plan(devices, device)?));
+        let mut plans: Vec<_> = physical.into_iter().map(plan).collect::<Result<_, Error>>()?;
+        // A refusal does no harm, so those that are expected come before any attach that might.
+        plans.sort_by_key(|(_, plan)| !plan.is_doubtful());
+
         let mut attachments = BTreeMap::new();
-        for device in Self::resolve(config, &devices)? {
-            let pinned = left_behind.remove(&device.index);
-            let attachment = attacher.attach(&devices, device, pinned)?;
-            attachments.insert(device.index, Arc::new(attachment));
+        for (device, plan) in plans {
+            match attacher.attach(devices, device, plan) {
+                Ok(attachment) => drop(attachments.insert(device.index, Arc::new(attachment))),
+                Err(error) => {
+                    let is_new = |one: &&Arc<Attachment>| {
+                        matches!(one.hook, Hooked::Xdp { is_adopted: false, .. })
+                    };
+                    for attachment in attachments.values().filter(is_new) {
+                        attacher.undoer.detach(devices, attachment);
+                    }
+                    return Err(error);
+                }
+            }
         }
-        for (index, link) in left_behind {
-            remove_leftover(&attacher.pins, &attacher.probe, &devices, index, &link);
-        }
-        attachments.values().for_each(|attachment| attachment.pin(&attacher.pins));
+        attacher.undoer.remove_leftovers(devices, |index| attachments.contains_key(&index));
+        attachments.values().for_each(|attachment| attacher.commit(devices, attachment));
 
         let followed =
             config.interfaces.iter().filter_map(|name| Some(devices.named(name).ok()?.index));
@@ -71,7 +94,7 @@ impl Interfaces {
                 .map(|(index, attachment)| (index, Ok(attachment)))
                 .collect(),
             attacher,
-            devices,
+            devices: devices.clone(),
         })
     }
 
@@ -86,22 +109,21 @@ impl Interfaces {
         let mut before = std::mem::take(&mut self.attachments);
         for (&index, &device) in &wanted {
             let last_error = match before.remove(&index) {
-                Some(Ok(attachment))
-                    if device.runs(self.attacher.mode, attachment.program_id()) =>
-                {
+                Some(Ok(attachment)) if attachment.follow(&devices, device) => {
                     self.attachments.insert(index, Ok(attachment));
                     continue;
                 }
                 Some(Ok(lost)) => {
-                    lost.detach(&self.attacher.pins);
+                    self.attacher.undoer.detach(&devices, &lost);
                     None
                 }
                 Some(Err(error)) => Some(error.to_string()),
                 None => None,
             };
-            let attachment = self.attacher.attach(&devices, device, None);
+            let plan = self.attacher.plan(&devices, device);
+            let attachment = plan.and_then(|plan| self.attacher.attach(&devices, device, plan));
             match &attachment {
-                Ok(attachment) => attachment.pin(&self.attacher.pins),
+                Ok(attachment) => self.attacher.commit(&devices, attachment),
                 Err(error) if last_error != Some(error.to_string()) => log::warn!("{error}"),
                 Err(_) => {}
             }
@@ -112,7 +134,9 @@ impl Interfaces {
                 "leaving {}, which is gone or no longer a member",
                 self.devices.0[&index].name
             );
-            attachment.into_iter().for_each(|attachment| attachment.detach(&self.attacher.pins));
+            attachment
+                .iter()
+                .for_each(|attachment| self.attacher.undoer.detach(&devices, attachment));
         }
         self.devices = devices;
         self.view()
@@ -120,38 +144,47 @@ impl Interfaces {
 
     pub(crate) fn detach(&mut self) {
         for attachment in std::mem::take(&mut self.attachments).into_values().flatten() {
-            attachment.detach(&self.attacher.pins);
+            self.attacher.undoer.detach(&self.devices, &attachment);
         }
     }
 
     pub(crate) fn view(&self) -> View {
-        let entry = |name: &str, up, attachment: Result<&Arc<Attachment>, &Error>| {
-            let status = status::Interface {
-                name: name.to_owned(),
-                mode: self.attacher.mode,
-                up,
-                program_id: attachment.ok().map(|attachment| attachment.program_id()),
-                error: attachment.err().map(Error::to_string),
-                clock: status::Clock::default(),
-                counters: status::Counters::default(),
-            };
-            (status, attachment.map(Arc::downgrade).unwrap_or_default())
+        let entry = |name: &str, up, error: Option<&Error>| status::Interface {
+            name: name.to_owned(),
+            mode: self.attacher.planner.mode,
+            mode_reason: None,
+            turned_off: Vec::new(),
+            up,
+            program_id: None,
+            error: error.map(Error::to_string),
+            clock: status::Clock::default(),
+            counters: status::Counters::default(),
         };
         let present = self.attachments.iter().map(|(index, attachment)| {
             let device = &self.devices.0[index];
-            entry(&device.name, device.up, attachment.as_ref())
+            let mut status = entry(&device.name, device.up, attachment.as_ref().err());
+            attachment.iter().for_each(|attachment| attachment.describe(device, &mut status));
+            (status, attachment.as_ref().map(Arc::downgrade).unwrap_or_default())
         });
         // A name that was only changed is still followed, and so not missing.
-        let missing = self
-            .names
-            .iter()
-            .filter_map(|name| Some(entry(name, false, Err(&self.devices.named(name).err()?))));
-        let missing = missing.take(self.names.len().saturating_sub(self.followed.len()));
+        let mut gone = self.names.len().saturating_sub(self.followed.len());
+        let missing = self.names.iter().filter_map(|name| {
+            let error = members(&self.devices, name).err()?;
+            if let Error::UnknownInterface { .. } = error {
+                gone = gone.checked_sub(1)?;
+            }
+            Some((entry(name, false, Some(&error)), Weak::new()))
+        });
         View {
             entries: present.chain(missing).collect(),
             indexes: self.attachments.keys().copied().collect(),
         }
     }
+}
+
+fn members<'a>(devices: &'a Devices, name: &str) -> Result<Vec<&'a Device>, Error> {
+    let members = devices.physical(devices.named(name)?);
+    if members.is_empty() { Err(Error::NoMembers(name.into())) } else { Ok(members) }
 }
 
 /// The interfaces after the last change. Clients read this, because a driver can take seconds over
@@ -168,8 +201,9 @@ impl View {
 
     pub(crate) fn status(&self) -> Vec<status::Interface> {
         let current = |(status, attachment): &(status::Interface, Weak<Attachment>)| {
-            let live =
-                attachment.upgrade().map(|attachment| (attachment.clock(), attachment.counters()));
+            let live = attachment
+                .upgrade()
+                .map(|attachment| (attachment.clock(), attachment.program.counters()));
             let (clock, counters) = live.unwrap_or_default();
             status::Interface { clock, counters, ..status.clone() }
         };

@@ -1,4 +1,4 @@
-//! The quicstamp daemon: loads the XDP program, attaches it, and grants its rings.
+//! The quicstamp daemon: loads the kernel program, attaches it, and grants its rings.
 //!
 //! No packet passes through the daemon. This crate is internal to the `quicstamp` binary, whose
 //! command line, files and control messages are the stable interfaces.
@@ -9,14 +9,18 @@ mod daemon;
 pub mod doctor;
 mod error;
 pub mod hardware;
+mod host;
 mod interfaces;
 mod listeners;
 mod metrics;
-mod netlink;
+mod nat;
 mod pins;
+mod preflight;
 mod program;
+mod state;
 pub mod status;
 mod sys;
+mod trust;
 
 pub use config::{Clock, Config, Limits, Mode};
 pub use daemon::{Daemon, Stop, detach};

@@ -5,11 +5,11 @@
 mod binding;
 mod ledger;
 pub(crate) mod live;
+mod refusal;
 mod rings;
 mod routes;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,45 +24,22 @@ use tokio::sync::oneshot;
 use self::binding::Binding;
 pub(crate) use self::binding::Socket;
 use self::ledger::Ledger;
+pub(crate) use self::refusal::Refusal;
 use self::rings::Rings;
 use self::routes::Routes;
+use crate::host::Addresses;
+use crate::nat::Nat;
 use crate::pins::{Kind, Pins};
 use crate::program::SharedMaps;
 use crate::sys::bpf;
+use crate::trust::Trust;
 use crate::{Error, Limits, status};
 
 /// How long adopted rings wait for their client. The library asks again within a second.
 const ADOPTION_GRACE: Duration = Duration::from_secs(10);
 
-/// Why a client gets no rings. The client sees the message.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Refusal {
-    #[error(transparent)]
-    Invalid(#[from] quicstamp_client::Error),
-    #[error("the socket has no port; bind it before registering")]
-    Unbound,
-    #[error("the socket is in another network namespace than the daemon; run a daemon in that one")]
-    OtherNamespace,
-    #[error(
-        "the socket is bound to a device that the program is not on; leave it unbound, or bind it to a physical interface of the daemon's"
-    )]
-    OtherDevice,
-    #[error("another socket has registered this address {0}; sockets that share a port must agree")]
-    Conflict(&'static str),
-    #[error(
-        "the limit `{name}` = {value} is reached; use less, or raise it in the daemon's [limits]"
-    )]
-    Limit { name: &'static str, value: u64 },
-    #[error(transparent)]
-    Failed(#[from] Error),
-}
-
-impl Refusal {
-    /// Refuses if `wanted` is above the limit `value`.
-    pub(crate) fn limit(name: &'static str, wanted: u64, value: u64) -> Result<(), Self> {
-        if wanted > value { Err(Self::Limit { name, value }) } else { Ok(()) }
-    }
-}
+/// The most withheld sockets that `status` shows.
+const MAX_WITHHELD: usize = 256;
 
 /// One socket's right to its listener's rings.
 pub(crate) struct Grant {
@@ -77,12 +54,13 @@ struct Listener {
     rings: Rings,
     /// By grant. There are several with `SO_REUSEPORT`.
     holders: HashMap<u64, Holder>,
-    /// When rings from an earlier daemon are freed, unless a client has claimed them.
-    unclaimed_until: Option<Instant>,
+    /// The sockets that held the rings under an earlier daemon, and have not claimed them yet.
+    expected: BTreeSet<u64>,
 }
 
 struct Holder {
     cookie: u64,
+    is_trusted: bool,
     _revoke_on_drop: oneshot::Sender<()>,
 }
 
@@ -91,10 +69,17 @@ pub(crate) struct Listeners {
     all: BTreeMap<u32, Listener>,
     map: MapData,
     routes: Routes,
-    addresses: BTreeSet<IpAddr>,
+    trust: Trust,
+    nat: Nat,
+    /// By the cookies of their sockets.
+    withheld: BTreeMap<u64, status::Withheld>,
     ledger: Ledger,
     limits: Limits,
     pins: Arc<Pins>,
+    /// The sockets that have a pin of their own.
+    pinned_sockets: BTreeSet<u64>,
+    /// Until when sockets are expected.
+    grace: Instant,
     last_grant: u64,
 }
 
@@ -104,21 +89,32 @@ impl Listeners {
         maps: SharedMaps,
         limits: Limits,
         pins: Arc<Pins>,
-        addresses: BTreeSet<IpAddr>,
+        trust: Trust,
     ) -> Result<Self, Error> {
         let mut this = Self {
             all: BTreeMap::new(),
+            routes: Routes::new([maps.ports, maps.routes, maps.local], limits.routes_per_user)?,
             map: maps.listeners,
-            routes: Routes::new(maps.ports, maps.routes)?,
-            addresses,
+            trust,
+            nat: Nat::default(),
+            withheld: BTreeMap::new(),
             ledger: Ledger::new()?,
             limits,
+            pinned_sockets: pins.numbers(Kind::Socket).collect(),
             pins,
+            grace: Instant::now() + ADOPTION_GRACE,
             last_grant: 0,
         };
+        let joined = this.pins.list::<u64>(Kind::Socket).into_iter();
+        let joined: Vec<_> = joined
+            .filter_map(|(cookie, pin)| Some((cookie, Rings::adopt(pin).ok()?.header)))
+            .collect();
         for (number, pinned) in this.pins.list(Kind::Rings) {
             match Rings::adopt(pinned).and_then(|rings| this.insert(number, rings)) {
-                Ok(listener) => listener.unclaimed_until = Some(Instant::now() + ADOPTION_GRACE),
+                Ok(Listener { rings, expected, .. }) => {
+                    let others = joined.iter().filter(|(_, header)| *header == rings.header);
+                    expected.extend(others.map(|&(cookie, _)| cookie).chain([rings.header.cookie]));
+                }
                 Err(error) => {
                     log::warn!("{error}; its client will get new ones");
                     this.pins.remove(Kind::Rings, number);
@@ -126,13 +122,18 @@ impl Listeners {
             }
         }
         this.sweep()?;
-        this.update_routes();
+        this.set_addresses(Addresses::list()?)?;
         Ok(this)
+    }
+
+    /// Starts the wait for the earlier daemon's clients anew, now that they can be answered.
+    pub(crate) fn begin_grace(&mut self) {
+        self.grace = Instant::now() + ADOPTION_GRACE;
     }
 
     pub(crate) fn register(
         &mut self,
-        uid: u32,
+        (uid, groups): (u32, &[u32]),
         socket: Socket,
         wanted: Registration,
     ) -> Result<Grant, Refusal> {
@@ -145,6 +146,10 @@ impl Listeners {
         }
         // The port's last owner may still map its rings, so they must not pass to the next.
         self.sweep()?;
+        let is_trusted = self.trust.covers(uid, groups);
+        if !is_trusted && let Some(rule) = self.nat.find() {
+            return Err(self.withhold(rule, uid, socket));
+        }
         self.check_listener_limits(uid)?;
 
         let same_address = self
@@ -161,15 +166,27 @@ impl Listeners {
                 let number =
                     free.ok_or(Refusal::Limit { name: "listeners", value: MAX_LISTENERS as u64 })?;
                 self.insert(number, Rings::create(uid, &socket, connection_id_len, geometry)?)?;
-                self.update_routes();
+                if let Err(error) = self.update_routes() {
+                    self.free_unheld();
+                    return Err(error.into());
+                }
                 log::info!("user {uid} registered {}", socket.binding.address);
                 number
             }
         };
-        self.grant(number, socket.cookie)
+        self.grant(number, socket.cookie, is_trusted)
     }
 
-    fn grant(&mut self, number: u32, cookie: u64) -> Result<Grant, Refusal> {
+    fn withhold(&mut self, rule: String, uid: u32, Socket { binding, cookie }: Socket) -> Refusal {
+        let refusal = Refusal::Nat { rule, uid };
+        if self.withheld.len() < MAX_WITHHELD {
+            let (address, reason) = (binding.address, refusal.to_string());
+            self.withheld.insert(cookie, status::Withheld { address, uid, reason });
+        }
+        refusal
+    }
+
+    fn grant(&mut self, number: u32, cookie: u64, is_trusted: bool) -> Result<Grant, Refusal> {
         let listener = self.all.get_mut(&number).ok_or(Refusal::Unbound)?;
         let rings = listener
             .rings
@@ -178,8 +195,15 @@ impl Listeners {
             .map_err(Error::system("share the rings"))?;
         let (revoke, revoked) = oneshot::channel();
         self.last_grant += 1;
-        listener.holders.insert(self.last_grant, Holder { cookie, _revoke_on_drop: revoke });
-        listener.unclaimed_until = None;
+        listener
+            .holders
+            .insert(self.last_grant, Holder { cookie, is_trusted, _revoke_on_drop: revoke });
+        listener.expected.remove(&cookie);
+        self.withheld.remove(&cookie);
+        // The rings name only their first socket, and the others may outlive it.
+        if cookie != listener.rings.header.cookie && self.pinned_sockets.insert(cookie) {
+            self.pins.add(Kind::Socket, cookie, rings.as_fd());
+        }
         Ok(Grant {
             id: self.last_grant,
             rings,
@@ -204,7 +228,7 @@ impl Listeners {
         bpf::set_inner_map(&self.map, number, Some(descriptor))
             .map_err(Error::system("install the rings"))?;
         self.pins.add(Kind::Rings, number, descriptor);
-        let listener = Listener { rings, holders: HashMap::new(), unclaimed_until: None };
+        let listener = Listener { rings, holders: HashMap::new(), expected: BTreeSet::new() };
         Ok(self.all.entry(number).insert_entry(listener).into_mut())
     }
 
@@ -216,44 +240,54 @@ impl Listeners {
 
     /// Whether a grant depends on any of these sockets.
     pub(crate) fn knows_any(&self, cookies: &[u64]) -> bool {
-        self.all.values().any(|listener| {
-            cookies.contains(&listener.rings.header.cookie)
-                || listener.holders.values().any(|holder| cookies.contains(&holder.cookie))
-        })
+        self.all.values().any(|listener| listener.cookies().any(|cookie| cookies.contains(&cookie)))
     }
 
-    /// Ends the grants whose sockets are closed, or no longer bound as they were.
+    /// Ends the grants whose sockets are closed or no longer bound as they were, and those that NAT
+    /// has made unsafe.
     pub(crate) fn sweep(&mut self) -> Result<(), Error> {
-        if self.all.is_empty() {
+        if self.all.is_empty() && self.withheld.is_empty() && self.pinned_sockets.is_empty() {
             return Ok(());
         }
-        let live = live::udp_sockets()
-            .map_err(Error::system("list the UDP sockets, for which the kernel needs udp_diag"))?;
-        let now = Instant::now();
-        for Listener { rings, holders, unclaimed_until } in self.all.values_mut() {
-            let binding = rings.binding();
+        let is_trusted = |listener: &Listener| {
+            listener.holders.values().all(|holder| holder.is_trusted)
+                && self.trust.may_cover(listener.rings.header.uid)
+        };
+        let has_nat = !self.all.values().all(is_trusted) && self.nat.find().is_some();
+        let live = live::udp_sockets()?;
+        let is_expecting = Instant::now() < self.grace;
+        for Listener { rings, holders, expected } in self.all.values_mut() {
+            let (binding, may_be_trusted) =
+                (rings.binding(), self.trust.may_cover(rings.header.uid));
             let is_bound = |cookie| live.get(&cookie) == Some(&(binding.address, binding.device));
-            holders.retain(|_, holder| is_bound(holder.cookie));
-            unclaimed_until.take_if(|deadline| now >= *deadline || !is_bound(rings.header.cookie));
+            holders.retain(|_, holder| is_bound(holder.cookie) && (holder.is_trusted || !has_nat));
+            expected
+                .retain(|&cookie| is_expecting && is_bound(cookie) && (may_be_trusted || !has_nat));
         }
+        self.withheld.retain(|cookie, _| live.contains_key(cookie));
         self.free_unheld();
         Ok(())
     }
 
     pub(crate) fn free_all(&mut self) {
-        std::mem::take(&mut self.all)
-            .into_keys()
-            .for_each(|number| self.pins.remove(Kind::Rings, number));
+        self.all.clear();
+        [Kind::Socket, Kind::Rings].into_iter().for_each(|kind| self.pins.remove_all(kind));
     }
 
     fn free_unheld(&mut self) {
         let is_unheld = |_: &u32, listener: &mut Listener| {
-            listener.holders.is_empty() && listener.unclaimed_until.is_none()
+            listener.holders.is_empty() && listener.expected.is_empty()
         };
         let unheld: Vec<_> = self.all.extract_if(.., is_unheld).collect();
         if !unheld.is_empty() {
             // This stops the stamps at once. What follows only frees memory.
-            self.update_routes();
+            self.update_routes().unwrap_or_else(|error| log::warn!("{error}"));
+        }
+        if !self.pinned_sockets.is_empty() {
+            let held: BTreeSet<_> = self.all.values().flat_map(Listener::cookies).collect();
+            for cookie in self.pinned_sockets.extract_if(.., |cookie| !held.contains(cookie)) {
+                self.pins.remove(Kind::Socket, cookie);
+            }
         }
         for (number, listener) in unheld {
             self.pins.remove(Kind::Rings, number);
@@ -267,19 +301,24 @@ impl Listeners {
         }
     }
 
-    pub(crate) fn set_addresses(&mut self, addresses: BTreeSet<IpAddr>) {
-        self.addresses = addresses;
-        self.update_routes();
+    pub(crate) fn set_addresses(&mut self, addresses: Addresses) -> Result<(), Error> {
+        let listed = self.routes.set_addresses(addresses);
+        self.update_routes().and(listed)
     }
 
-    fn update_routes(&mut self) {
-        let bindings =
-            self.all.iter().map(|(&number, listener)| (number, listener.rings.binding()));
-        self.routes.update(bindings, &self.addresses);
+    fn update_routes(&mut self) -> Result<(), Error> {
+        let entry = |(&number, Listener { rings, .. }): (&u32, &Listener)| {
+            (number, rings.header.uid, rings.binding())
+        };
+        self.routes.update(self.all.iter().map(entry))
     }
 
     pub(crate) fn ring_bytes(&mut self) -> u64 {
         self.ledger.total()
+    }
+
+    pub(crate) fn withheld(&self) -> Vec<status::Withheld> {
+        self.withheld.values().cloned().collect()
     }
 
     pub(crate) fn status(&self) -> Vec<status::Listener> {
@@ -297,6 +336,10 @@ impl Listeners {
 }
 
 impl Listener {
+    fn cookies(&self) -> impl Iterator<Item = u64> {
+        self.holders.values().map(|holder| holder.cookie).chain(self.expected.iter().copied())
+    }
+
     /// Whether a second socket on the same address may share the rings.
     fn admits(&self, uid: u32, binding: &Binding, id_len: u8) -> Result<(), Refusal> {
         let header = &self.rings.header;

@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::Error;
-use crate::daemon::State;
+use crate::state::State;
 use crate::status::{Source, Status};
 
 /// Further connections are closed at once.
@@ -82,6 +82,9 @@ fn render(status: &Status) -> prometheus::Result<String> {
     gauge("listeners", "Registered sockets.", &[])?
         .with_label_values::<&str>(&[])
         .set(sockets as f64);
+    gauge("withheld_listeners", "Sockets that get no rings because of NAT.", &[])?
+        .with_label_values::<&str>(&[])
+        .set(status.withheld.len() as f64);
     gauge("ring_bytes", "Kernel memory of all rings.", &[])?
         .with_label_values::<&str>(&[])
         .set(status.ring_bytes as f64);
@@ -99,6 +102,7 @@ fn render(status: &Status) -> prometheus::Result<String> {
     )?;
     let steps = counter("clock_steps_total", "Steps of the NIC's clock.", &["interface"])?;
     let attached = gauge("attached", "Whether the program is attached.", &["interface"])?;
+    let mode = gauge("mode", "Where the program runs.", &["interface", "mode"])?;
     let hardware =
         gauge("hardware_time", "Whether the latest packets got the NIC's time.", &["interface"])?;
     let error = gauge(
@@ -120,6 +124,7 @@ fn render(status: &Status) -> prometheus::Result<String> {
         shared.with_label_values(&[name]).inc_by(counts.shared_ring as f64);
         steps.with_label_values(&[name]).inc_by(clock.steps as f64);
         attached.with_label_values(&[name]).set(interface.program_id.is_some().into());
+        mode.with_label_values(&[name, &interface.mode.to_string()]).set(1.0);
         hardware.with_label_values(&[name]).set((clock.source == Source::Hardware).into());
         if let Some(nanos) = clock.error_ns {
             error.with_label_values(&[name]).set(nanos as f64 / 1e9);

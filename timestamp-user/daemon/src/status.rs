@@ -21,6 +21,9 @@ pub struct Status {
     pub interfaces: Vec<Interface>,
     /// The registered addresses.
     pub listeners: Vec<Listener>,
+    /// The sockets that get no rings because of NAT, up to 256 of them.
+    #[serde(default)]
+    pub withheld: Vec<Withheld>,
     /// The memory of all rings, with those that a client still maps after its grant has ended.
     pub ring_bytes: u64,
     /// The sums over all interfaces.
@@ -46,6 +49,11 @@ pub struct Interface {
     pub name: String,
     /// Where the program runs.
     pub mode: Mode,
+    /// Why `auto` has not taken native XDP, or why the tracepoint sees nothing.
+    pub mode_reason: Option<String>,
+    /// The offloads that the driver has turned off for XDP, as `ethtool -k` names them.
+    #[serde(default)]
+    pub turned_off: Vec<String>,
     /// Whether it is up.
     pub up: bool,
     /// The id of the program, while that is attached.
@@ -80,7 +88,7 @@ pub struct Clock {
 pub enum Source {
     /// The NIC's.
     Hardware,
-    /// The kernel's, read in XDP.
+    /// The kernel's, read by the program.
     #[default]
     Kernel,
 }
@@ -114,6 +122,18 @@ impl Sum for Counters {
             unparseable: a.unparseable + b.unparseable,
         })
     }
+}
+
+/// A socket that gets no rings.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Withheld {
+    /// What it is bound to.
+    pub address: SocketAddr,
+    /// The user who asked.
+    pub uid: u32,
+    /// The cause and the cure.
+    pub reason: String,
 }
 
 /// One registered address with its rings.

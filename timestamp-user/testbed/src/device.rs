@@ -9,12 +9,16 @@ use quicstamp_daemon::ethtool::{self, Offload};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
+fn index(device: &str) -> Result<u32> {
+    nix::net::if_::if_nametoindex(device).with_context(|| format!("there is no {device}"))
+}
+
 pub(crate) fn set_gro(device: &str, on: bool) -> Result<()> {
-    ethtool::set_offload(device, Offload::Gro, on).context("cannot set GRO")
+    ethtool::set_offload(index(device)?, Offload::Gro, on).context("cannot set GRO")
 }
 
 pub(crate) fn turn_tso_off(device: &str) -> Result<()> {
-    match ethtool::set_offload(device, Offload::Tso, false) {
+    match ethtool::set_offload(index(device)?, Offload::Tso, false) {
         // An XDP program on a veth's peer has taken the feature away altogether.
         Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
         result => result.context("cannot turn TSO off"),

@@ -26,18 +26,22 @@ fn while_busy() -> Row<'static> {
     )
 }
 
+/// Runs the demo, and returns the p99 gap errors of `sources` in microseconds.
+pub(crate) fn p99<const N: usize>(args: &[&str], sources: [&str; N]) -> [f64; N] {
+    let output =
+        Command::new(built("quicstamp")).args(["demo", "--json"]).args(args).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    sources.map(|source| {
+        let row = report["sources"].as_array().unwrap().iter().find(|row| row["source"] == source);
+        row.unwrap()["gap_error_us"]["p99"].as_f64().unwrap()
+    })
+}
+
 fn compare(measure: &'static str, args: &[&str], baseline: &str) -> Row<'static> {
     let run = |()| {
-        let output =
-            Command::new(built("quicstamp")).args(["demo", "--json"]).args(args).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-        let p99 = |source: &str| {
-            let row =
-                report["sources"].as_array().unwrap().iter().find(|row| row["source"] == source);
-            row.unwrap()["gap_error_us"]["p99"].as_f64().unwrap()
-        };
-        (p99(baseline) / p99("xdp"), p99("xdp"), p99(baseline))
+        let [xdp, other] = p99(args, ["xdp", baseline]);
+        (other / xdp, xdp, other)
     };
     let mut runs = [(); RUNS].map(run);
     runs.sort_by(|a, b| a.0.total_cmp(&b.0));

@@ -10,9 +10,11 @@ mod lookup;
 mod memory;
 mod probe;
 mod realtime;
+mod recovery;
 mod resume;
 mod scale;
 mod spread;
+mod trace;
 mod xdp;
 
 use std::process::ExitCode;
@@ -22,10 +24,12 @@ const GROUPS: &[(&str, fn())] = &[
     ("bulk", bulk::run),
     ("datagrams", datagrams::run),
     ("xdp", xdp::run),
+    ("trace", trace::run),
     ("lookup", lookup::run),
     ("goodput", goodput::run),
     ("scale", scale::run),
     ("memory", memory::run),
+    ("recovery", recovery::run),
     ("resume", resume::run),
     ("probe", probe::run),
     ("realtime", realtime::run),

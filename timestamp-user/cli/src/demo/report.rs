@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use quicstamp_daemon::Mode;
 use quicstamp_quic::Sample;
 use serde::Serialize;
 
@@ -15,6 +16,7 @@ use crate::output::table;
 #[derive(Serialize)]
 pub(super) struct Report {
     scenario: &'static str,
+    mode: Mode,
     sources: Vec<Row>,
 }
 
@@ -39,7 +41,7 @@ struct Percentiles {
 }
 
 impl Row {
-    pub(super) fn new(source: Source, trace: &Trace, counts: Counts) -> Result<Self> {
+    pub(super) fn new(source: Source, mode: Mode, trace: &Trace, counts: Counts) -> Result<Self> {
         let pairs = trace.recording.samples.array_windows().zip(trace.departures.array_windows());
         let error = |([first, second], [first_sent, second_sent]): (
             &[Sample; 2],
@@ -50,7 +52,7 @@ impl Row {
             (first.packet_number + 1 == second.packet_number).then_some(error)
         };
         let mut errors: Vec<_> = pairs.filter_map(error).collect();
-        ensure!(!errors.is_empty(), "no timestamps came back for {}", source.description());
+        ensure!(!errors.is_empty(), "no timestamps came back for {}", source.description(mode));
         errors.sort_by(f64::total_cmp);
         let percentile = |percent: usize| errors[(errors.len() - 1) * percent / 100];
         Ok(Self {
@@ -69,12 +71,13 @@ impl Row {
 }
 
 impl Report {
-    pub(super) fn new(busy: bool, sources: Vec<Row>) -> Self {
-        Self { scenario: if busy { "busy" } else { "gro" }, sources }
+    pub(super) fn new(busy: bool, mode: Mode, sources: Vec<Row>) -> Self {
+        Self { scenario: if busy { "busy" } else { "gro" }, mode, sources }
     }
 
     pub(super) fn plot(&self) -> Plot {
-        let series = self.sources.iter().map(|row| (row.source.description(), row.errors.clone()));
+        let series =
+            self.sources.iter().map(|row| (row.source.description(self.mode), row.errors.clone()));
         Plot::distribution(
             "Error in the gap between two packets, as the peer decodes it",
             "gap error (µs)",
@@ -93,7 +96,7 @@ impl fmt::Display for Report {
         writeln!(f, "Gaps that the client decoded from the ACKs, against the true send times:\n")?;
         let rows = self.sources.iter().map(|row| {
             [
-                row.source.description().to_owned(),
+                row.source.description(self.mode).to_owned(),
                 row.packets.to_string(),
                 format!("{:.1}%", row.merged_share * 100.0),
                 format!("{:.2}%", row.stamped_share * 100.0),

@@ -16,6 +16,7 @@ use nix::unistd::{Gid, Uid, setgid, setgroups, setuid};
 use quicstamp_client::{
     self as client, Datagram, Listener, Monotonic, Options, Stamp, StampSource,
 };
+use quicstamp_daemon::Mode;
 use quicstamp_quic::{Config, Gro};
 use quicstamp_testbed::{Process, Testbed};
 use rustls::pki_types::CertificateDer;
@@ -44,8 +45,9 @@ pub(super) enum Source {
 }
 
 impl Source {
-    pub(super) const fn description(self) -> &'static str {
+    pub(super) const fn description(self, mode: Mode) -> &'static str {
         match self {
+            Self::Xdp if matches!(mode, Mode::Trace) => "tracepoint stamps",
             Self::Xdp => "XDP stamps",
             Self::Socket => "a socket timestamp per buffer",
             Self::User => "a clock read in user space",

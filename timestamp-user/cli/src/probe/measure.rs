@@ -42,6 +42,8 @@ pub(super) struct Measured {
     pub(super) stats: quinn::ConnectionStats,
     pub(super) implausible: u64,
     pub(super) server: Option<Stamped>,
+    /// The address that was dialled.
+    pub(super) address: std::net::SocketAddr,
 }
 
 pub(super) async fn measure(
@@ -101,6 +103,7 @@ pub(super) async fn measure(
         stats: connection.stats(),
         implausible: connection.timestamp_stats().unwrap_or_default().implausible,
         server,
+        address: connection.remote_address(),
     })
 }
 

@@ -8,7 +8,7 @@ use quicstamp_quic::{AckFormat, Rate};
 use serde::Serialize;
 
 use super::measure::Measured;
-use crate::service::Stamped;
+use crate::service::{Daemon, Stamped};
 
 /// What is unknown is `null`.
 #[derive(Serialize)]
@@ -72,6 +72,10 @@ impl Report {
     }
 
     fn warnings(&self, measured: &Measured) -> Vec<String> {
+        let socket = format!(
+            "The server has only socket timestamps, which cost it GRO. {}",
+            why_socket(measured)
+        );
         let source = match (measured.recording.format, self.source) {
             (AckFormat::OneWayDelay, _) => Some(
                 "The one-way-delay format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet.",
@@ -80,9 +84,7 @@ impl Report {
             (_, Some("xdp")) => measured.capacity.is_err_and(|why| why == Unknown::Inconsistent).then_some(
                 "The server stamps with kernel time, which includes its NIC's interrupt coalescing.",
             ),
-            (_, Some("socket")) => Some(
-                "The server has only socket timestamps, which cost it GRO. Run `quicstamp daemon` there.",
-            ),
+            (_, Some("socket")) => Some(&*socket),
             (_, Some(_)) => Some("The server stamps in user space, so the figures include its scheduling."),
             (_, None) => Some("The server does not say where its stamps come from."),
         };
@@ -95,6 +97,22 @@ impl Report {
             format!("{} timestamps could not be true, and were left out.", measured.implausible)
         });
         [source.map(String::from), unknown, lies].into_iter().flatten().collect()
+    }
+}
+
+fn why_socket(measured: &Measured) -> String {
+    let (Stamped { daemon, port, .. }, dialled) =
+        (measured.server.unwrap_or_default(), measured.address);
+    match (daemon, port) {
+        _ if dialled.ip().to_canonical().is_loopback() => "On loopback that is as it should be.".into(),
+        (_, Some(port)) if port != dialled.port() => format!(
+            "Port {} is redirected to its port {port}, and the daemon stamps only what arrives for a socket's own port. If that happens on its host, have it listen on {0}.",
+            dialled.port()
+        ),
+        (Some(Daemon::Absent), _) => "Run `quicstamp daemon` there.".into(),
+        (Some(Daemon::Refused), _) => "Its daemon gives it no rings. Its log says why.".into(),
+        (Some(Daemon::Registered), _) => "Its daemon runs, but does not see these packets: they come by another interface, through a tunnel or through NAT. `quicstamp status` there lists its interfaces.".into(),
+        (None, _) => "`quicstamp status` there tells whether a daemon runs.".into(),
     }
 }
 

@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use quicstamp_client::control::{self, Connection};
+use rustix::fs::{Access, AtFlags, CWD, accessat};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use tokio::net::UnixListener;
 
@@ -30,7 +31,7 @@ impl Drop for Made {
 }
 
 impl ControlSocket {
-    /// Fails if `path` is taken by anything but a stale socket. It changes nothing.
+    /// Fails if `path` is taken by anything but a stale socket, or cannot be made. It changes nothing.
     pub(crate) fn check(path: &Path) -> Result<(), Error> {
         use quicstamp_client::Error::{Control, NoDaemon, StaleSocket};
 
@@ -38,7 +39,9 @@ impl ControlSocket {
             return Err(Error::NotASocket(path.into()));
         }
         match Connection::open(path) {
-            Err(NoDaemon(_) | StaleSocket(_)) => Ok(()),
+            Err(NoDaemon(_) | StaleSocket(_)) => {
+                may_create(path).map_err(|cause| Error::Socket { path: path.into(), cause })
+            }
             Err(Control { path, cause }) if cause.kind() != io::ErrorKind::WouldBlock => {
                 Err(Error::Socket { path, cause })
             }
@@ -84,4 +87,13 @@ impl ControlSocket {
         net::listen(&socket, 1024)?;
         Ok(Self { listener: UnixListener::from_std(socket.into())?, _made: made })
     }
+}
+
+fn may_create(path: &Path) -> io::Result<()> {
+    if path.as_os_str().as_bytes().starts_with(b"@") {
+        return Ok(());
+    }
+    let path = std::path::absolute(path)?;
+    let parent = path.ancestors().skip(1).find(|parent| parent.exists()).unwrap_or(&path);
+    Ok(accessat(CWD, parent, Access::WRITE_OK, AtFlags::EACCESS)?)
 }

@@ -15,9 +15,9 @@ use tokio::io::Interest;
 use tokio::net::UnixStream;
 use tokio::time::{Instant, timeout_at};
 
-use crate::Limits;
-use crate::daemon::off_the_loop;
 use crate::listeners::{Refusal, Socket};
+use crate::state::off_the_loop;
+use crate::{Limits, sys};
 
 pub(super) struct Stream {
     socket: Arc<UnixStream>,
@@ -32,6 +32,15 @@ impl Stream {
 
     pub(super) fn uid(&self) -> io::Result<u32> {
         Ok(self.socket.peer_cred()?.uid())
+    }
+
+    /// The client's groups. Of one with very many, only the first.
+    pub(super) fn groups(&self) -> io::Result<Vec<u32>> {
+        let (mut groups, socket) = (vec![0; 4096], self.socket.as_fd());
+        let count = sys::socket_option(socket, libc::SOL_SOCKET, libc::SO_PEERGROUPS, &mut groups);
+        groups.truncate(count.unwrap_or(0));
+        groups.push(self.socket.peer_cred()?.gid());
+        Ok(groups)
     }
 
     /// Reads one line, and inspects the first descriptor that comes with it.

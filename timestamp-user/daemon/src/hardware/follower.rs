@@ -12,7 +12,7 @@ use super::{Filter, Nic, Tracker};
 use crate::program::{ClockMaps, Program};
 use crate::status::{self, Counters, Source};
 
-/// The filter is checked once in so many intervals, which is a second.
+/// The filter is checked, and a lost clock is looked for, once in so many intervals, which is a second.
 const FILTER_INTERVALS: u64 = 40;
 
 pub(crate) struct Follower {
@@ -41,6 +41,7 @@ impl Follower {
         program: Arc<Program>,
         maps: ClockMaps,
         name: String,
+        reopen: impl Fn() -> Option<Arc<dyn Nic>> + Send + 'static,
     ) -> io::Result<Self> {
         let (tracker, counters) = (Tracker::new(filter.floor()), Counters::default());
         let mut state = State {
@@ -62,6 +63,13 @@ impl Follower {
                 stopped.recv_timeout(Tracker::INTERVAL) == Err(RecvTimeoutError::Timeout)
             }) {
                 let mut state = lock(&shared);
+                // A reset of the NIC can take its clock away, and bring it back as another device.
+                if interval % FILTER_INTERVALS == 0
+                    && state.failure.is_some()
+                    && let Some(nic) = reopen()
+                {
+                    state.nic = nic;
+                }
                 state.follow(&name);
                 if interval % FILTER_INTERVALS == 0
                     && state.filter.keep_wide().is_ok_and(|had_to| had_to)

@@ -1,121 +1,95 @@
 //! The program on one physical device.
 
-use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::hardware::{self, Filter, Follower, Probe};
-use crate::netlink::{self, Device, Devices};
+use aya::maps::{Array, MapData};
+use quicstamp_common::trace::Target;
+
+use super::offloads::Offloads;
+use crate::hardware::Follower;
+use crate::host::{Device, Devices};
 use crate::pins::{Kind, Pins};
-use crate::program::{Loader, Program};
-use crate::sys::bpf;
-use crate::{Clock, Error, Mode, status};
+use crate::program::Program;
+use crate::sys::ethtool::{self, Offload};
+use crate::{Error, Mode, status, sys};
 
-/// All that it takes to put the program on a device.
-pub(crate) struct Attacher {
-    pub(crate) loader: Loader,
-    pub(crate) pins: Arc<Pins>,
-    pub(crate) mode: Mode,
-    pub(crate) clock: Clock,
-    pub(crate) probe: Probe,
-}
-
-/// Dropping it detaches the program and restores the NIC, unless they are pinned.
+/// Dropping it detaches the program and restores the NIC's filter, unless they are pinned.
 pub(super) struct Attachment {
-    index: u32,
-    link: OwnedFd,
-    program: Arc<Program>,
-    program_id: u32,
+    pub(super) index: u32,
+    pub(super) hook: Hooked,
+    pub(super) program: Arc<Program>,
+    pub(super) program_id: u32,
     /// Or why there is no hardware time.
-    follower: Result<Follower, String>,
+    pub(super) follower: Result<Follower, String>,
 }
 
-impl Attacher {
-    /// Attaches a new program, through the `pinned` link of an earlier daemon if that still fits.
-    pub(super) fn attach(
-        &self,
-        devices: &Devices,
-        device: &Device,
-        pinned: Option<OwnedFd>,
-    ) -> Result<Attachment, Error> {
-        let (Device { index, name, .. }, mode) = (device, self.mode);
-        let pinned_id = pinned.as_ref().and_then(|link| bpf::linked_program(link.as_fd()).ok());
-        check(device, pinned_id)?;
-        let (program, follower) = match self.load_for_hardware(device) {
-            Ok((program, follower)) => (program, Ok(follower)),
-            Err(reason) if self.clock == Clock::Hardware => {
-                return Err(Error::NoHardwareTime { interface: name.clone(), reason });
-            }
-            Err(reason) => (Arc::new(self.loader.load(None)?.0), Err(reason)),
-        };
-
-        // A link keeps its mode, and one in generic mode must never get a device-bound program.
-        let mut fit = pinned;
-        if let Some(link) = fit.take_if(|_| !pinned_id.is_some_and(|id| device.runs(mode, id))) {
-            detach(&self.pins, *index, &link);
-        }
-        let link = match fit {
-            // Detaching takes some NICs down for seconds, so swap the program instead.
-            Some(link) => {
-                bpf::update_link(link.as_fd(), program.as_fd()).map(|()| (link, "took over"))
-            }
-            None => {
-                bpf::create_link(program.as_fd(), *index, mode).map(|link| (link, "attached to"))
-            }
-        };
-        let (link, did) = link.map_err(|cause| refusal(devices, device, cause))?;
-        match &follower {
-            Ok(_) => log::info!("{did} {name} in {mode} mode, with hardware time"),
-            Err(reason) => {
-                log::info!("{did} {name} in {mode} mode, with kernel time: {reason}");
-                hardware::restore(&self.pins, *index, || (self.probe)(*index).ok());
-            }
-        }
-        let program_id =
-            bpf::linked_program(link.as_fd()).map_err(Error::system("inspect the link"))?;
-        Ok(Attachment { index: *index, link, program, program_id, follower })
-    }
-
-    fn load_for_hardware(&self, device: &Device) -> Result<(Arc<Program>, Follower), String> {
-        match (self.clock, self.mode) {
-            (Clock::Kernel, _) => return Err("it was asked for".into()),
-            (_, Mode::Generic) => return Err("generic mode sees no hardware stamps".into()),
-            (Clock::Auto | Clock::Hardware, Mode::Native) => {}
-        }
-        let nic = (self.probe)(device.index)?;
-        let (program, maps) =
-            self.loader.load(Some((device.index, &*nic))).map_err(|error| error.to_string())?;
-        let filter = Filter::widen(nic.clone(), &self.pins, device.index).map_err(|error| {
-            format!("its receive filter cannot be set to all packets ({error})")
-        })?;
-        let program = Arc::new(program);
-        let follower = Follower::start(nic, filter, program.clone(), maps, device.name.clone());
-        Ok((program, follower.map_err(|error| format!("its clock cannot be followed ({error})"))?))
-    }
+pub(super) enum Hooked {
+    Xdp {
+        mode: Mode,
+        link: OwnedFd,
+        /// Whether the link is an earlier daemon's.
+        is_adopted: bool,
+        offloads: Offloads,
+    },
+    Trace {
+        links: [OwnedFd; 2],
+        target: Mutex<Array<MapData, Target>>,
+        /// Why it is not XDP, unless it was asked for.
+        reason: Option<String>,
+    },
 }
+
+pub(super) const TRACE_PINS: [Kind; 2] = [Kind::Receive, Kind::Fragments];
 
 impl Attachment {
+    pub(super) fn mode(&self) -> Mode {
+        match self.hook {
+            Hooked::Xdp { mode, .. } => mode,
+            Hooked::Trace { .. } => Mode::Trace,
+        }
+    }
+
+    /// Follows a change of `device`, and tells whether the program is still on it.
+    pub(super) fn follow(&self, devices: &Devices, device: &Device) -> bool {
+        match &self.hook {
+            Hooked::Xdp { mode, .. } => device.runs(*mode, self.program_id),
+            Hooked::Trace { target, .. } => {
+                let target = &mut target.lock().unwrap_or_else(PoisonError::into_inner);
+                aim(target, devices, device).is_ok()
+            }
+        }
+    }
+
+    /// Takes the place of an earlier daemon's pins.
     pub(super) fn pin(&self, pins: &Pins) {
-        if pins.add(Kind::Link, self.index, self.link.as_fd())
-            && let Ok(follower) = &self.follower
-        {
-            follower.with_filter(|filter| filter.pin(pins, self.index));
+        // A tracepoint's link cannot swap its program, so until now both were at work.
+        TRACE_PINS.into_iter().for_each(|kind| pins.remove(kind, self.index));
+        match &self.hook {
+            Hooked::Xdp { link, offloads, .. } => {
+                if pins.add(Kind::Link, self.index, link.as_fd()) {
+                    offloads.pin(pins);
+                    if let Ok(follower) = &self.follower {
+                        follower.with_filter(|filter| filter.pin(pins, self.index));
+                    }
+                }
+            }
+            Hooked::Trace { links, .. } => {
+                for (kind, link) in TRACE_PINS.into_iter().zip(links) {
+                    pins.add(kind, self.index, link.as_fd());
+                }
+            }
         }
     }
 
-    pub(super) fn detach(&self, pins: &Pins) {
-        detach(pins, self.index, &self.link);
-        if let Ok(follower) = &self.follower {
-            follower.with_filter(|filter| filter.unpin(pins, self.index));
+    pub(super) fn describe(&self, device: &Device, status: &mut status::Interface) {
+        (status.mode, status.program_id) = (self.mode(), Some(self.program_id));
+        match &self.hook {
+            Hooked::Xdp { offloads, .. } => status.turned_off = offloads.lost(),
+            Hooked::Trace { reason, .. } => {
+                status.mode_reason = blindness(device).map(String::from).or(reason.clone());
+            }
         }
-    }
-
-    pub(super) fn program_id(&self) -> u32 {
-        self.program_id
-    }
-
-    pub(super) fn counters(&self) -> status::Counters {
-        self.program.counters()
     }
 
     pub(super) fn clock(&self) -> status::Clock {
@@ -127,68 +101,23 @@ impl Attachment {
     }
 }
 
-/// Undoes an earlier daemon's attachment, and returns the name of the device if it was still on one.
-pub(crate) fn remove_leftover(
-    pins: &Pins,
-    probe: &Probe,
+/// Has a tracepoint's program stamp the packets of `device`.
+pub(super) fn aim(
+    target: &mut Array<MapData, Target>,
     devices: &Devices,
-    index: u32,
-    link: &OwnedFd,
-) -> Option<String> {
-    // By now the index may be another device's.
-    let id = bpf::linked_program(link.as_fd()).ok();
-    let device = devices
-        .0
-        .get(&index)
-        .filter(|device| device.programs.iter().any(|&(_, running)| Some(running) == id));
-    detach(pins, index, link);
-    hardware::restore(pins, index, || probe(device?.index).ok());
-    device.map(|device| device.name.clone())
+    device: &Device,
+) -> Result<(), Error> {
+    let namespace = sys::own_namespace().map_err(Error::system("name the network namespace"))?;
+    let function = devices.function_of(device).unwrap_or(0);
+    let aimed = target.set(0, [namespace, device.index.into(), function.into()], 0);
+    aimed.map_err(Error::system("aim the program"))
 }
 
-fn detach(pins: &Pins, index: u32, link: &OwnedFd) {
-    if let Err(error) = bpf::detach_link(link.as_fd()) {
-        log::warn!("cannot detach from interface {index}: {error}");
-    }
-    pins.remove(Kind::Link, index);
-}
-
-/// Refuses a device that the program cannot parse, or that has any program but `ours`.
-pub(crate) fn check(device: &Device, ours: Option<u32>) -> Result<(), Error> {
-    let interface = device.name.clone();
-    if !device.ethernet {
-        return Err(Error::NotEthernet(interface));
-    }
-    let Some(&(_, id)) = device.programs.iter().find(|&&(_, id)| Some(id) != ours) else {
-        return Ok(());
-    };
-    // Only root may look a program up by its id.
-    let info = aya::programs::loaded_programs().flatten().find(|info| info.id() == id);
-    Err(match info.as_ref().and_then(|info| info.name_as_str()) {
-        Some(bpf::PROGRAM_NAME) => Error::AlreadyAttached { interface, id },
-        Some(name) => {
-            Error::Occupied { interface, program: format!("XDP program {name:?} (id {id})") }
-        }
-        None => Error::Occupied { interface, program: format!("an XDP program (id {id})") },
-    })
-}
-
-fn refusal(devices: &Devices, device: &Device, cause: io::Error) -> Error {
-    let interface = device.name.clone();
-    match cause.raw_os_error() {
-        Some(libc::EBUSY | libc::EEXIST) => Error::Occupied {
-            interface,
-            program: "an XDP program, perhaps through its bond".into(),
-        },
-        Some(libc::EOPNOTSUPP) => {
-            let cure = match netlink::names(devices.below(device)) {
-                below if below.is_empty() => {
-                    "use `--mode generic`, which turns its GRO off, or run without the daemon on socket timestamps".into()
-                }
-                below => format!("name the interfaces below it instead: {below}"),
-            };
-            Error::NoNativeXdp { interface, cure }
-        }
-        _ => Error::Refused { interface, mtu: device.mtu, cause },
-    }
+/// Why the tracepoint would see none of the packets of `device` as it is set now.
+pub(crate) fn blindness(device: &Device) -> Option<&'static str> {
+    let is_on = |offload| ethtool::offload(device.index, offload).unwrap_or(false);
+    let has_xdp = device.programs.iter().any(|&(mode, _)| mode == Some(Mode::Native));
+    (device.kind == "veth" && !has_xdp && !is_on(Offload::Gro)).then_some(
+        "a veth shows the tracepoint nothing while its GRO is off; socket timestamps are exact then",
+    )
 }

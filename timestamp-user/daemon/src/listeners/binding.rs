@@ -3,14 +3,13 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::num::NonZeroU32;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::net::UnixDatagram;
+use std::os::fd::{AsFd, OwnedFd};
 
 use quicstamp_client::control::is_udp;
 use socket2::SockRef;
 
-use super::Refusal;
-use crate::Error;
+use super::refusal::Refusal;
+use crate::{Error, sys};
 
 /// Which datagrams a socket receives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,8 +50,8 @@ impl Socket {
         let socket = UdpSocket::from(descriptor);
         let failed = || Error::system("inspect the socket");
         // The control connection would not do here: both its ends are in the client's namespace.
-        let ours = UnixDatagram::unbound().and_then(|ours| namespace(ours.as_fd()));
-        if namespace(socket.as_fd()).map_err(failed())? != ours.map_err(failed())? {
+        let ours = sys::own_namespace();
+        if sys::namespace(socket.as_fd()).map_err(failed())? != ours.map_err(failed())? {
             return Err(Refusal::OtherNamespace);
         }
         let found = Self::read(&socket).map_err(failed())?;
@@ -66,17 +65,5 @@ impl Socket {
         let only_v6 = address.is_ipv6() && address.ip().is_unspecified() && options.only_v6()?;
         let device = options.device_index_v4()?.map_or(0, NonZeroU32::get);
         Ok(Self { binding: Binding { address, only_v6, device }, cookie: options.cookie()? })
-    }
-}
-
-fn namespace(socket: BorrowedFd<'_>) -> io::Result<u64> {
-    let (mut cookie, mut len) = (0_u64, size_of::<u64>() as libc::socklen_t);
-    let (socket, out) = (socket.as_raw_fd(), (&raw mut cookie).cast());
-    // SAFETY: the pointer and the length describe `cookie`.
-    match unsafe {
-        libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE, out, &raw mut len)
-    } {
-        0 => Ok(cookie),
-        _ => Err(io::Error::last_os_error()),
     }
 }

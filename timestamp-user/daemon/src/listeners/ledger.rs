@@ -12,7 +12,7 @@ use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 
-use super::Refusal;
+use super::refusal::Refusal;
 use crate::{Error, Limits};
 
 const MIB: u64 = 1 << 20;

@@ -10,13 +10,19 @@ use std::net::SocketAddr;
 use netlink_packet_sock_diag::inet::{ExtensionFlags, InetRequest, SocketId, StateFlags};
 use netlink_packet_sock_diag::{AF_INET, AF_INET6, IPPROTO_UDP, SockDiagMessage};
 use rtnetlink::packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use rtnetlink::sys::Socket;
 use rtnetlink::sys::protocols::NETLINK_SOCK_DIAG;
-use rtnetlink::sys::{self, Socket};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use crate::{Error, sys};
+
 /// The address and the device of each bound UDP socket in this namespace, by cookie.
-pub(super) fn udp_sockets() -> io::Result<HashMap<u64, (SocketAddr, u32)>> {
+pub(crate) fn udp_sockets() -> Result<HashMap<u64, (SocketAddr, u32)>, Error> {
+    list().map_err(Error::system("list the UDP sockets, for which the kernel needs udp_diag"))
+}
+
+fn list() -> io::Result<HashMap<u64, (SocketAddr, u32)>> {
     let netlink = Socket::new(NETLINK_SOCK_DIAG)?;
     let mut sockets = HashMap::new();
     for (family, socket_id) in [(AF_INET, SocketId::new_v4()), (AF_INET6, SocketId::new_v6())] {
@@ -45,12 +51,8 @@ impl Closures {
         const SKNLGRP_INET_UDP_DESTROY: u32 = 2;
         const SKNLGRP_INET6_UDP_DESTROY: u32 = 4;
 
-        let mut netlink = Socket::new(NETLINK_SOCK_DIAG)?;
         let groups = (1 << (SKNLGRP_INET_UDP_DESTROY - 1)) | (1 << (SKNLGRP_INET6_UDP_DESTROY - 1));
-        netlink.bind(&sys::SocketAddr::new(0, groups))?;
-        netlink.set_non_blocking(true)?;
-        // SAFETY: the socket owns its descriptor, and is never replaced.
-        Ok(Self(unsafe { AsyncFd::register_with_interest(netlink, Interest::READABLE) }?))
+        sys::netlink::subscribe(NETLINK_SOCK_DIAG, groups).map(Self)
     }
 
     /// Waits for the cookies of closed sockets. An error means that some were missed.

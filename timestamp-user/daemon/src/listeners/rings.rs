@@ -24,7 +24,7 @@ pub(super) struct Rings {
 }
 
 impl Rings {
-    /// Makes empty rings that nobody but the XDP program can write to.
+    /// Makes empty rings that nobody but the kernel program can write to.
     pub(super) fn create(
         uid: u32,
         socket: &Socket,
@@ -52,17 +52,11 @@ impl Rings {
         };
 
         let (ty, flags) = (BPF_MAP_TYPE_ARRAY as u32, BPF_F_MMAPABLE | BPF_F_INNER_MAP);
-        let definition = aya_obj::Map::new_from_params(
-            ty,
-            4,
-            size_of::<Element>() as u32,
-            geometry.blocks(),
-            flags,
-        );
+        let shape = [ty, 4, size_of::<Element>() as u32, geometry.blocks(), flags];
         let mut first: Element = [0; _];
         // SAFETY: a block begins with its header, which has no padding and an element's alignment.
         unsafe { first.as_mut_ptr().cast::<Header>().write(header) };
-        let array = MapData::create(definition, "quicstamp_rings", None)
+        let array = bpf::create_map("quicstamp_rings", shape)
             .and_then(|map| Array::try_from(Map::Array(map)))
             .and_then(|mut array| array.set(0, first, 0).map(|()| array))
             .map_err(Error::system("allocate the rings"))?;

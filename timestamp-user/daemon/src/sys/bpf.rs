@@ -7,17 +7,34 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::{io, mem, ptr};
 
-use aya_obj::generated::bpf_attach_type::BPF_XDP;
+use aya_obj::generated::bpf_attach_type::{BPF_TRACE_RAW_TP, BPF_XDP};
 use aya_obj::generated::bpf_cmd::*;
-use aya_obj::generated::bpf_prog_type::BPF_PROG_TYPE_XDP;
+use aya_obj::generated::bpf_prog_type::{BPF_PROG_TYPE_TRACING, BPF_PROG_TYPE_XDP};
 use aya_obj::generated::{
-    BPF_F_XDP_DEV_BOUND_ONLY, BPF_F_XDP_HAS_FRAGS, XDP_FLAGS_DRV_MODE, XDP_FLAGS_SKB_MODE,
-    bpf_attr, bpf_cmd, bpf_insn, bpf_link_info, bpf_link_type,
+    BPF_F_XDP_DEV_BOUND_ONLY, BPF_F_XDP_HAS_FRAGS, bpf_attr, bpf_cmd, bpf_insn, bpf_link_info,
+    bpf_link_type,
 };
 
-use crate::Mode;
+pub(crate) const XDP_PROGRAM: &str = "quicstamp";
+pub(crate) const TRACE_PROGRAM: &str = "quicstamp_trace";
 
-pub(crate) const PROGRAM_NAME: &str = "quicstamp";
+/// What a program is loaded for.
+#[derive(Clone, Copy)]
+pub(crate) enum Hook {
+    /// It is bound to `device`, if there is one.
+    Xdp { device: Option<u32>, multi_buffer: bool },
+    /// By the id of its type in the kernel's BTF.
+    Tracepoint(u32),
+}
+
+impl Hook {
+    pub(crate) const fn program_name(self) -> &'static str {
+        match self {
+            Self::Xdp { .. } => XDP_PROGRAM,
+            Self::Tracepoint(_) => TRACE_PROGRAM,
+        }
+    }
+}
 
 /// Runs `command` on attributes that start as zeros.
 ///
@@ -51,29 +68,37 @@ fn raw(descriptor: BorrowedFd<'_>) -> u32 {
     descriptor.as_raw_fd() as u32
 }
 
-/// Loads an XDP program, bound to `device` if there is one. If that fails,
-/// the error is the end of the verifier's log.
+/// If this fails, the error is the end of the verifier's log.
 pub(crate) fn load_program(
     instructions: &[bpf_insn],
     license: &std::ffi::CStr,
-    device: Option<u32>,
+    hook: Hook,
 ) -> Result<OwnedFd, String> {
     let load = |log: &mut [u8]| {
         // SAFETY: the instructions, the licence and the log are borrowed for the call.
         unsafe {
             bpf_open(BPF_PROG_LOAD, |attr| {
                 let attr = &mut attr.__bindgen_anon_3;
-                attr.prog_type = BPF_PROG_TYPE_XDP as u32;
-                attr.expected_attach_type = BPF_XDP as u32;
-                attr.prog_flags =
-                    BPF_F_XDP_HAS_FRAGS | device.map_or(0, |_| BPF_F_XDP_DEV_BOUND_ONLY);
-                attr.prog_ifindex = device.unwrap_or(0);
+                match hook {
+                    Hook::Xdp { device, multi_buffer } => {
+                        attr.prog_type = BPF_PROG_TYPE_XDP as u32;
+                        attr.expected_attach_type = BPF_XDP as u32;
+                        attr.prog_flags = device.map_or(0, |_| BPF_F_XDP_DEV_BOUND_ONLY)
+                            | if multi_buffer { BPF_F_XDP_HAS_FRAGS } else { 0 };
+                        attr.prog_ifindex = device.unwrap_or(0);
+                    }
+                    Hook::Tracepoint(id) => {
+                        attr.prog_type = BPF_PROG_TYPE_TRACING as u32;
+                        attr.expected_attach_type = BPF_TRACE_RAW_TP as u32;
+                        attr.attach_btf_id = id;
+                    }
+                }
                 (attr.insns, attr.insn_cnt) =
                     (instructions.as_ptr() as u64, instructions.len() as u32);
                 attr.license = license.as_ptr() as u64;
                 attr.prog_name
                     .iter_mut()
-                    .zip(PROGRAM_NAME.bytes())
+                    .zip(hook.program_name().bytes())
                     .for_each(|(to, from)| *to = from as _);
                 if !log.is_empty() {
                     (attr.log_level, attr.log_buf, attr.log_size) =
@@ -86,13 +111,17 @@ pub(crate) fn load_program(
         let mut log = vec![0; 4 << 20];
         let _ = load(&mut log);
         let log = String::from_utf8_lossy(&log);
+        // What follows the first NUL is left over from branches that passed.
+        let log = log.split('\0').next().unwrap_or_default();
+        log::debug!("the verifier says:\n{log}");
         // The last line only counts instructions.
-        let reason = log.trim_end_matches('\0').lines().rev().nth(1).unwrap_or_default();
-        format!("{error} {reason}")
+        let reason = log.lines().rev().filter(|line| !line.is_empty()).nth(1).unwrap_or_default();
+        format!("{error} {reason}").trim_end().into()
     })
 }
 
-pub(crate) fn create_link(program: BorrowedFd<'_>, device: u32, mode: Mode) -> io::Result<OwnedFd> {
+/// `flags` choose XDP's mode.
+pub(crate) fn create_link(program: BorrowedFd<'_>, device: u32, flags: u32) -> io::Result<OwnedFd> {
     // SAFETY: no pointer is set.
     unsafe {
         bpf_open(BPF_LINK_CREATE, |attr| {
@@ -100,12 +129,15 @@ pub(crate) fn create_link(program: BorrowedFd<'_>, device: u32, mode: Mode) -> i
             attr.__bindgen_anon_1.prog_fd = raw(program);
             attr.__bindgen_anon_2.target_ifindex = device;
             attr.attach_type = BPF_XDP as u32;
-            attr.flags = match mode {
-                Mode::Native => XDP_FLAGS_DRV_MODE,
-                Mode::Generic => XDP_FLAGS_SKB_MODE,
-            };
+            attr.flags = flags;
         })
     }
+}
+
+/// Attaches a program to the tracepoint that it was loaded for, until the link's last reference goes.
+pub(crate) fn open_tracepoint(program: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+    // SAFETY: no pointer is set.
+    unsafe { bpf_open(BPF_RAW_TRACEPOINT_OPEN, |attr| attr.raw_tracepoint.prog_fd = raw(program)) }
 }
 
 /// Swaps a link's program between two packets.
@@ -126,8 +158,8 @@ pub(crate) fn detach_link(link: BorrowedFd<'_>) -> io::Result<()> {
     unsafe { bpf(BPF_LINK_DETACH, |attr| attr.link_detach.link_fd = raw(link)) }.map(drop)
 }
 
-/// The id of an XDP link's program.
-pub(crate) fn linked_program(link: BorrowedFd<'_>) -> io::Result<u32> {
+/// The id of a link's program, and the index of its device while it is an XDP link that has one.
+pub(crate) fn link_info(link: BorrowedFd<'_>) -> io::Result<(u32, Option<u32>)> {
     // SAFETY: all zeros is a valid `bpf_link_info`, and holds no pointer for the kernel to follow.
     let mut info: bpf_link_info = unsafe { mem::zeroed() };
     // SAFETY: the pointer and the length describe `info`.
@@ -139,7 +171,9 @@ pub(crate) fn linked_program(link: BorrowedFd<'_>) -> io::Result<u32> {
         })?;
     }
     let is_xdp = info.type_ == bpf_link_type::BPF_LINK_TYPE_XDP as u32;
-    is_xdp.then_some(info.prog_id).ok_or_else(|| io::Error::other("it is no XDP link"))
+    // SAFETY: any bits are a valid integer.
+    let device = unsafe { info.__bindgen_anon_1.xdp.ifindex };
+    Ok((info.prog_id, (is_xdp && device != 0).then_some(device)))
 }
 
 /// From now on only BPF programs can write to the map.
@@ -184,4 +218,13 @@ pub(crate) fn open_pin(path: &Path) -> io::Result<OwnedFd> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     // SAFETY: the path is a C string that outlives the call.
     unsafe { bpf_open(BPF_OBJ_GET, |attr| attr.__bindgen_anon_4.pathname = path.as_ptr() as u64) }
+}
+
+/// A map for one program alone, or for none. It goes without BTF.
+pub(crate) fn create_map(
+    name: &str,
+    [kind, key_size, value_size, max_entries, flags]: [u32; 5],
+) -> Result<aya::maps::MapData, aya::maps::MapError> {
+    let definition = aya_obj::Map::new_from_params(kind, key_size, value_size, max_entries, flags);
+    aya::maps::MapData::create(definition, name, None)
 }

@@ -1,9 +1,9 @@
-//! Device ioctls, in the calling thread's network namespace.
+//! Ioctls on devices by their indexes, in the calling thread's network namespace.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::{io, mem, ptr};
 
-use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with};
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
 
 use crate::hardware::Stamping;
 
@@ -46,50 +46,45 @@ pub(crate) struct Timestamping {
     reserved: [u32; 3],
 }
 
-/// The present name of the device with `index`.
-pub(crate) fn name(index: u32) -> io::Result<String> {
-    Ok(netdevice::index_to_name(any_socket()?, index)?)
-}
-
-pub(crate) fn offload(device: &str, offload: Offload) -> io::Result<bool> {
+pub(crate) fn offload(device: u32, offload: Offload) -> io::Result<bool> {
     let mut value = Value { cmd: offload as u32, data: 0 };
     // SAFETY: the command takes an `ethtool_value`.
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut value) }.map(|()| value.data != 0)
 }
 
 /// Turns an offload on or off.
-pub fn set_offload(device: &str, offload: Offload, on: bool) -> io::Result<()> {
+pub fn set_offload(device: u32, offload: Offload, on: bool) -> io::Result<()> {
     // The command that sets an offload follows the one that reads it.
     let mut value = Value { cmd: offload as u32 + 1, data: on.into() };
     // SAFETY: the command takes an `ethtool_value`.
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut value) }
 }
 
-pub(crate) fn driver(device: &str) -> io::Result<String> {
+pub(crate) fn driver(device: u32) -> io::Result<String> {
     let mut info = DriverInfo { cmd: ETHTOOL_GDRVINFO, driver: [0; _], rest: [0; _] };
     // SAFETY: the command takes an `ethtool_drvinfo`.
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut info) }?;
     Ok(info.driver.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte)).collect())
 }
 
-pub(crate) fn timestamping(device: &str) -> io::Result<Timestamping> {
+pub(crate) fn timestamping(device: u32) -> io::Result<Timestamping> {
     let mut info = Timestamping { cmd: ETHTOOL_GET_TS_INFO, ..Timestamping::default() };
     // SAFETY: the command takes an `ethtool_ts_info`.
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut info) }.map(|()| info)
 }
 
-pub(crate) fn stamping(device: &str) -> io::Result<Stamping> {
+pub(crate) fn stamping(device: u32) -> io::Result<Stamping> {
     let mut stamping = Stamping::default();
     // SAFETY: the request takes a `hwtstamp_config`.
     unsafe { ioctl(device, libc::SIOCGHWTSTAMP, &mut stamping) }.map(|()| stamping)
 }
 
-pub(crate) fn set_stamping(device: &str, mut stamping: Stamping) -> io::Result<()> {
+pub(crate) fn set_stamping(device: u32, mut stamping: Stamping) -> io::Result<()> {
     // SAFETY: the request takes a `hwtstamp_config`.
     unsafe { ioctl(device, libc::SIOCSHWTSTAMP, &mut stamping) }
 }
 
-fn any_socket() -> io::Result<OwnedFd> {
+pub(crate) fn any_socket() -> io::Result<OwnedFd> {
     Ok(socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?)
 }
 
@@ -98,18 +93,24 @@ fn any_socket() -> io::Result<OwnedFd> {
 /// # Safety
 ///
 /// `T` must be what the request reads and writes.
-unsafe fn ioctl<T>(device: &str, request: libc::c_ulong, data: &mut T) -> io::Result<()> {
-    if device.len() >= libc::IFNAMSIZ {
-        return Err(io::Error::from_raw_os_error(libc::ENODEV));
-    }
+pub(super) unsafe fn ioctl<T: ?Sized>(
+    device: u32,
+    request: libc::c_ulong,
+    data: &mut T,
+) -> io::Result<()> {
+    let socket = any_socket()?;
+    let run = |request: libc::c_ulong, ifreq: &mut libc::ifreq| {
+        // SAFETY: the name ends in a zero, and the caller vouches for `data`.
+        match unsafe { libc::ioctl(socket.as_raw_fd(), request as _, ptr::from_mut(ifreq)) } {
+            0.. => Ok(()),
+            _ => Err(io::Error::last_os_error()),
+        }
+    };
     // SAFETY: all zeros is a valid `ifreq`.
     let mut ifreq: libc::ifreq = unsafe { mem::zeroed() };
-    ifreq.ifr_name.iter_mut().zip(device.bytes()).for_each(|(to, from)| *to = from as _);
+    // The name need not be text, so it goes from one request to the next untouched.
+    ifreq.ifr_ifru.ifru_ifindex = device as _;
+    run(libc::SIOCGIFNAME, &mut ifreq)?;
     ifreq.ifr_ifru.ifru_data = ptr::from_mut(data).cast();
-    let socket = any_socket()?;
-    // SAFETY: the name ends in a zero, and the caller vouches for `data`.
-    match unsafe { libc::ioctl(socket.as_raw_fd(), request as _, &raw mut ifreq) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    run(request, &mut ifreq)
 }

@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 use libc::{ptp_sys_offset, ptp_sys_offset_extended, ptp_sys_offset_precise};
 
 use super::ethtool::{self, DriverInfo, Offload, Timestamping, Value};
+use super::features;
 use crate::hardware::Stamping;
 
 macro_rules! layout {
@@ -26,6 +27,11 @@ fn structures_and_requests_match_the_kernels_headers() {
         ("ETHTOOL_GGRO", Offload::Gro as usize),
         ("ETHTOOL_SGRO", Offload::Gro as usize + 1),
         ("ETHTOOL_STSO", Offload::Tso as usize + 1),
+        ("ETHTOOL_GSTRINGS", features::ETHTOOL_GSTRINGS as usize),
+        ("ETHTOOL_GSSET_INFO", features::ETHTOOL_GSSET_INFO as usize),
+        ("ETHTOOL_GFEATURES", features::ETHTOOL_GFEATURES as usize),
+        ("ETHTOOL_SFEATURES", features::ETHTOOL_SFEATURES as usize),
+        ("ETH_SS_FEATURES", features::ETH_SS_FEATURES as usize),
         ("SIOCGHWTSTAMP", libc::SIOCGHWTSTAMP as usize),
         ("SIOCSHWTSTAMP", libc::SIOCSHWTSTAMP as usize),
         ("HWTSTAMP_FILTER_ALL", libc::HWTSTAMP_FILTER_ALL as usize),

@@ -11,7 +11,7 @@ use rustix::time::{ClockId, clock_gettime};
 use crate::hardware::Reading;
 
 /// Of so many samples, the one that took least time counts.
-const SAMPLES: usize = 5;
+pub(crate) const SAMPLES: usize = 5;
 
 /// The ways to ask, best first.
 #[derive(Clone, Copy, Debug)]
@@ -28,14 +28,16 @@ enum Method {
 pub(crate) struct Phc {
     device: File,
     method: Method,
+    samples: usize,
     namespace_offset: i64,
 }
 
 impl Phc {
-    pub(crate) fn open(path: &str) -> io::Result<Self> {
+    pub(crate) fn open(path: &str, samples: usize) -> io::Result<Self> {
         let mut clock = Self {
             device: File::open(path)?,
             method: Method::Precise,
+            samples,
             namespace_offset: namespace_offset()?,
         };
         for next in [
@@ -61,18 +63,21 @@ impl Phc {
                 }
                 Method::Extended(clock) => {
                     let fill = |request: &mut ptp_sys_offset_extended| {
-                        (request.n_samples, request.clockid) = (SAMPLES as _, clock)
+                        (request.n_samples, request.clockid) = (self.samples as _, clock)
                     };
                     tightest(
-                        self.ask(libc::PTP_SYS_OFFSET_EXTENDED, fill)?.ts.into_iter().take(SAMPLES),
+                        self.ask(libc::PTP_SYS_OFFSET_EXTENDED, fill)?
+                            .ts
+                            .into_iter()
+                            .take(self.samples),
                     )
                 }
                 Method::Basic => {
                     let reply = self
                         .ask(libc::PTP_SYS_OFFSET, |request: &mut ptp_sys_offset| {
-                            request.n_samples = SAMPLES as _
+                            request.n_samples = self.samples as _
                         })?;
-                    tightest(interleaved(&reply.ts))
+                    tightest(interleaved(&reply.ts).take(self.samples))
                 }
             }
         };
@@ -122,7 +127,7 @@ impl Phc {
 
 /// `PTP_SYS_OFFSET` alternates system and device times, and begins and ends with the system's.
 fn interleaved(times: &[ptp_clock_time]) -> impl Iterator<Item = [ptp_clock_time; 3]> {
-    times.array_windows().step_by(2).take(SAMPLES).copied()
+    times.array_windows().step_by(2).copied()
 }
 
 /// Takes samples of the system's time, the other clock's, and the system's again.
@@ -145,8 +150,10 @@ mod tests {
     #[test]
     fn the_tightest_sample_counts() {
         let times = [0, 1000, 400, 1500, 500, 1700, 900, 2000, 1300, 2500, 1700, 0, 0, 0, 0];
-        let reading =
-            tightest(interleaved(&times.map(|nsec| ptp_clock_time { sec: 1, nsec, reserved: 0 })));
+        let reading = tightest(
+            interleaved(&times.map(|nsec| ptp_clock_time { sec: 1, nsec, reserved: 0 }))
+                .take(SAMPLES),
+        );
         assert_eq!(
             (reading.nic, reading.kernel, reading.uncertainty),
             (1_000_001_500, 1_000_000_450, 50)
@@ -158,6 +165,7 @@ mod tests {
         let clock = Phc {
             device: File::open("/dev/null").unwrap(),
             method: Method::Basic,
+            samples: SAMPLES,
             namespace_offset: -(1 << 40),
         };
         let monotonic = || quicstamp_client::Monotonic::now().as_nanos() + (1 << 40);
@@ -168,6 +176,6 @@ mod tests {
         assert!(
             (before - reading.uncertainty..=after + reading.uncertainty).contains(&reading.kernel)
         );
-        assert!(Phc::open("/dev/null").is_err());
+        assert!(Phc::open("/dev/null", SAMPLES).is_err());
     }
 }

@@ -1,12 +1,15 @@
-//! Read-only access to the frame under the program.
+//! Read-only access to the frame under the XDP program.
 
 use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
 use aya_ebpf::programs::XdpContext;
-use quicstamp_common::packet::Bytes;
+use quicstamp_common::packet::{Bytes, Skip, Udp};
+use quicstamp_common::ring::Record;
 
-use crate::opaque;
+use crate::clock;
+use crate::opaque::opaque;
+use crate::stamp::Packet;
 
 /// The verifier tracks direct access up to 65,535 bytes. No first buffer is half that long.
 const MAX_DIRECT_OFFSET: usize = 0x7fff;
@@ -23,11 +26,27 @@ impl<'a> Frame<'a> {
     pub(crate) fn new(context: &'a XdpContext) -> Self {
         Self { context, start: context.data(), end: context.data_end() }
     }
+}
 
-    /// The index of the device that received the frame.
+impl Packet for Frame<'_> {
     #[inline(always)]
-    pub(crate) fn device(&self) -> u32 {
+    fn udp(&self) -> Result<Udp, Skip> {
+        Udp::parse(self)
+    }
+
+    #[inline(always)]
+    fn device(&self) -> u32 {
         self.context.ingress_ifindex() as u32
+    }
+
+    #[inline(always)]
+    fn is_merged(&self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn record(&self, now: u64) -> Record {
+        clock::stamp(self.context, now)
     }
 }
 
