@@ -81,7 +81,8 @@ fn the_package_under_systemd() {
         vm.install(program, program);
     }
     vm.run(Command::new("cp").arg(tool("PACKAGE")).arg(vm.root.join("quicstamp.deb")));
-    for applet in ["sh", "grep", "rm", "diff", "mount"] {
+    vm.install("/bin/dash", "/bin/sh");
+    for applet in ["grep", "rm", "diff", "mount"] {
         symlink("busybox", vm.root.join("bin").join(applet)).unwrap();
     }
     for target in ["sysinit", "basic", "multi-user", "shutdown"] {
