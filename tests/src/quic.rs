@@ -11,6 +11,7 @@ mod crowd;
 pub mod noq;
 mod route;
 mod tap;
+mod uplink;
 mod wire;
 
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
@@ -35,6 +36,7 @@ pub use self::cipher::Cipher;
 pub use self::crowd::{Crowd, Tally};
 pub use self::route::Route;
 pub use self::tap::{Level, Quirk, Sent, Tap};
+pub use self::uplink::{Control, Flow, Uplink};
 pub use self::wire::{Fate, Wire};
 use crate::udp::PORT;
 use crate::{Host, PATIENCE, Rig, percentile, until};
@@ -82,6 +84,7 @@ pub struct Setup {
     pub transport: TransportConfig,
     pub address: SocketAddr,
     pub careful_resume: bool,
+    pub low_latency: bool,
     /// Whether the endpoint has the binding's runtime.
     pub turns: bool,
     pub server_tls: Arc<rustls::ServerConfig>,
@@ -100,6 +103,7 @@ impl Setup {
             transport,
             address: (Ipv6Addr::UNSPECIFIED, PORT).into(),
             careful_resume: false,
+            low_latency: false,
             turns: true,
             server_tls: Arc::new(server_tls()),
             client_tls: client_tls(),
@@ -169,6 +173,9 @@ impl Setup {
 
         if let Some(binding) = binding.as_ref().filter(|_| self.careful_resume) {
             self.transport.congestion_controller_factory(binding.careful_resume());
+        }
+        if let Some(binding) = binding.as_ref().filter(|_| self.low_latency) {
+            self.transport.congestion_controller_factory(binding.low_latency());
         }
         let (tap, transport) = (Tap::default(), Arc::new(self.transport));
         let mut server = ServerConfig::with_crypto(tap.server(server));

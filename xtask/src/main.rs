@@ -34,7 +34,8 @@ enum Task {
     Elsewhere,
     /// Run the benchmarks and print their ratios
     Bench {
-        /// Run only these groups
+        /// Run only these groups; `links` also takes `--trace FILE` and `--plot FILE`
+        #[arg(allow_hyphen_values = true)]
         groups: Vec<String>,
     },
     /// Fuzz each parser

@@ -17,6 +17,8 @@ impl Setup {
         transport.max_concurrent_multipath_paths(if multipath { 4 } else { 0 });
         if self.careful_resume {
             transport.congestion_controller_factory(binding.careful_resume());
+        } else if self.low_latency {
+            transport.congestion_controller_factory(binding.low_latency());
         } else {
             transport.receive_window(300_000_u32.into());
         }

@@ -141,19 +141,26 @@ impl Files<'_> {
 }
 
 /// A file that keeps its old content, or stays absent, until there is something to write.
-struct Output<'a> {
+pub(crate) struct Output<'a> {
     path: &'a Path,
     file: File,
 }
 
 impl<'a> Output<'a> {
-    fn open(path: &'a Path) -> Result<Self> {
+    pub(crate) fn open(path: &'a Path) -> Result<Self> {
         let open = || {
             let existed = fs::symlink_metadata(path).is_ok();
             let file = File::options().write(true).create(true).truncate(false).open(path)?;
             if existed { Ok(file) } else { fs::remove_file(path).map(|()| file) }
         };
         Ok(Self { path, file: open().with_context(|| format!("cannot write {}", path.display()))? })
+    }
+
+    pub(crate) fn write_page(self, title: &str, summary: &str, plots: Vec<Plot>) -> Result<()> {
+        self.write(|mut out| {
+            out.write_all(page::of_plots(title, summary, plots)?.as_bytes())?;
+            Ok(out.flush()?)
+        })
     }
 
     fn write(self, content: impl FnOnce(BufWriter<File>) -> Result<()>) -> Result<()> {

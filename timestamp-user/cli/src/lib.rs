@@ -4,12 +4,14 @@ mod client;
 mod daemon;
 mod decode;
 mod demo;
+mod dial;
 mod doctor;
 mod export;
 mod identity;
 mod manual;
 mod output;
 mod probe;
+mod send;
 mod serve;
 mod service;
 mod settings;
@@ -81,10 +83,12 @@ enum Command {
     Detach(settings::Places),
     /// Run the whole path in private network namespaces, and compare three sources of stamps
     Demo(demo::Args),
-    /// Run a QUIC server that reports receive timestamps, for `probe` and other clients
+    /// Run a QUIC server that reports receive timestamps, for `probe`, `send` and other clients
     Serve(serve::Args),
     /// Measure the path to a `quicstamp serve`: delay, jitter, capacity and available bandwidth
     Probe(probe::Args),
+    /// Upload to a `quicstamp serve` with a congestion controller: goodput, queueing delay and loss
+    Send(send::Args),
     /// Add a new signing key to a key file for congestion data, or make the file
     RotateKey {
         /// The key file
@@ -141,6 +145,7 @@ fn run(command: Command, global: &Global) -> Result<()> {
         Command::Demo(args) => demo::run(&args, global),
         Command::Serve(args) => serve::run(&args, global),
         Command::Probe(args) => probe::run(&args, global),
+        Command::Send(args) => send::run(&args, global),
         Command::RotateKey { file } => serve::rotate_key(&file, global),
         Command::Decode(args) => decode::run(&args, global),
         Command::DemoServer(args) => demo::server::run(&args, global),

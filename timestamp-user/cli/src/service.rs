@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 const MAX_DOWNLOAD: u64 = 1 << 30;
 
 /// Sent by reference, so a download costs the server no buffer.
-static ZEROS: [u8; 1 << 16] = [0; _];
+pub(crate) static ZEROS: [u8; 1 << 16] = [0; _];
 
 /// The connection's packets so far, by the source of their stamps.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

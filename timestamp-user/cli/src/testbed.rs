@@ -17,3 +17,12 @@ pub fn tls() -> Result<(rustls::ServerConfig, rustls::ClientConfig)> {
 pub fn tls_for(fingerprint: &str) -> Result<rustls::ClientConfig> {
     trust::pinned(Some(trust::fingerprint(fingerprint)?))
 }
+
+/// An SVG with a line over time for each of up to three series.
+pub fn plot(
+    title: &'static str,
+    axis: &'static str,
+    series: Vec<(&'static str, Vec<(f64, f64)>)>,
+) -> Result<String> {
+    crate::export::Plot::lines(title, axis, series).svg()
+}

@@ -9,6 +9,7 @@
 mod available;
 mod capacity;
 mod delay;
+mod low_latency;
 mod meter;
 mod resume;
 mod summary;
@@ -17,6 +18,7 @@ mod trials;
 pub use available::{AvailableBandwidth, chirp};
 pub use capacity::Capacity;
 pub use delay::{Delay, DelayEstimator};
+pub use low_latency::LowLatency;
 pub use meter::{PathMeter, Progress};
 pub use quicstamp_proto::Rate;
 pub use resume::{CarefulResume, Handover, Phase, Saved};

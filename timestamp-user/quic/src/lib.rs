@@ -18,10 +18,12 @@
 mod config;
 mod error;
 mod feed;
+mod governor;
 mod gro;
 mod hook;
 mod intake;
 mod key;
+mod low_latency;
 #[cfg(feature = "_noq")]
 pub mod noq;
 mod obstacle;

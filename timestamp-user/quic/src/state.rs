@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use quicstamp_client::Stamp;
 use quicstamp_proto::path_data::Wanted;
-use quicstamp_proto::{AckFormat, Error, Extension, Sample};
+use quicstamp_proto::{AckFormat, Error, Extension, Rate, Sample};
 
 use crate::feed::Feeds;
 use crate::gro::Vote;
+use crate::low_latency::Paths;
 use crate::resume::sharing::Sharing;
 use crate::shared::Shared;
 use crate::{Feed, Obstacle, Sources, Traced};
@@ -27,6 +28,9 @@ pub(crate) struct State {
     vote: Option<Vote>,
     /// Present if BDP frames or congestion data are on.
     pub(crate) sharing: Option<Box<Sharing>>,
+    /// Present once a low-latency controller has sent a packet.
+    pub(crate) paths: Option<Box<Paths>>,
+    target_rates: Feeds<Rate>,
     /// Each with the one path that it wants, and with when it was opened.
     feeds: Feeds<Sample, (Option<u32>, Instant)>,
     pub(crate) traces: Feeds<Traced>,
@@ -48,6 +52,8 @@ impl State {
             obstacle: None,
             has_warned: false,
             vote: None,
+            paths: None,
+            target_rates: Feeds::default(),
             feeds: Feeds::default(),
             traces: Feeds::default(),
         }
@@ -90,6 +96,19 @@ impl State {
         self.feeds.open((path, Instant::now()), capacity)
     }
 
+    pub(crate) fn set_target_rate(&mut self, now: Instant, path: u32, rate: Rate) {
+        self.extension.collect(true);
+        if let Some(sum) = self.paths.get_or_insert_default().set_rate(now, path, rate) {
+            self.target_rates.publish(|()| [sum]);
+        }
+    }
+
+    pub(crate) fn target_rates(&mut self) -> Feed<Rate> {
+        let feed = self.target_rates.open((), 1);
+        self.target_rates.publish(|()| self.paths.as_deref().map(Paths::target_rate));
+        feed
+    }
+
     pub(crate) fn record(&mut self, packet: impl Fn(Option<AckFormat>) -> Traced) {
         self.traces.publish(|()| [packet(self.extension.ack_format())]);
     }
@@ -106,7 +125,7 @@ impl State {
             .is_some_and(|exchange| exchange.wanted() != Wanted::default());
         let measuring =
             has_reader && self.sharing.as_ref().is_some_and(|sharing| sharing.is_measuring());
-        self.extension.collect(measuring || !self.feeds.is_empty());
+        self.extension.collect(measuring || self.paths.is_some() || !self.feeds.is_empty());
     }
 
     /// Hands on what the last packet has brought.
@@ -118,6 +137,7 @@ impl State {
         if samples.is_empty() {
             return;
         }
+        self.paths.iter_mut().for_each(|paths| paths.on_samples(&samples));
         self.feeds.publish(|&(path, opened)| {
             let is_wanted = move |sample: &Sample| {
                 sample.sent >= opened && path.is_none_or(|path| path == sample.path)
@@ -137,6 +157,7 @@ impl State {
     pub(crate) fn end(&mut self) {
         self.feeds.end();
         self.traces.end();
+        self.target_rates.end();
         self.vote = None;
         self.sharing.iter_mut().for_each(|sharing| sharing.end());
     }

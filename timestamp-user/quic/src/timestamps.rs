@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quicstamp_proto::{AckFormat, Stats};
+use quicstamp_proto::{AckFormat, Rate, Stats};
 
 use crate::hook::Hook;
 use crate::{Feed, Obstacle, Sources, Traced, scope};
@@ -37,6 +37,19 @@ pub trait Timestamps: Connection {
     /// each packet, so it is for looking into a connection.
     fn trace(&self, capacity: usize) -> Option<Feed<Traced>> {
         Some(self.hook()?.state().traces.open((), capacity))
+    }
+
+    /// The rate of payload that an encoder should produce, over all paths in use.
+    ///
+    /// Only the binding's `low_latency` controller has one, from the connection's first packet on.
+    fn target_rate(&self) -> Option<Rate> {
+        Some(self.hook()?.state().paths.as_ref()?.target_rate())
+    }
+
+    /// Starts a feed that holds the newest [`target_rate`](Self::target_rate): the present one, and
+    /// then each that differs by 2%. With another controller it stays empty.
+    fn target_rates(&self) -> Option<Feed<Rate>> {
+        Some(self.hook()?.state().target_rates())
     }
 
     /// The format that the handshake has agreed on. With `None`, this end's ACKs are plain.

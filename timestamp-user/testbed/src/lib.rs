@@ -3,7 +3,9 @@
 //! The namespaces have no name and no file. They last while a descriptor or a process holds them,
 //! so nothing is left behind however this process ends.
 
+mod capacity;
 mod device;
+mod link;
 mod namespace;
 mod relay;
 
@@ -17,8 +19,10 @@ use rtnetlink::packet_route::address::AddressHeaderFlags;
 use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{Handle, LinkUnspec, LinkVeth};
 
+pub use self::capacity::Capacity;
+pub use self::link::{Link, Usage};
 pub use self::namespace::{Namespace, Process};
-pub use self::relay::Relay;
+pub use self::relay::{Path, Relay};
 
 /// One end of the link.
 #[derive(Debug)]

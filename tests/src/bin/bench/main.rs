@@ -1,15 +1,16 @@
 //! The benchmarks. Each figure is a ratio or a count from within one run.
 //!
-//! Arguments name the groups to run. Without any, all run.
+//! Arguments name the groups to run. Without any, all run. `links` also takes `--trace FILE`, any
+//! number of times, and `--plot FILE`.
 
 mod bulk;
+mod control;
 mod datagrams;
 mod gaps;
 mod goodput;
 mod lookup;
 mod memory;
 mod probe;
-mod realtime;
 mod recovery;
 mod resume;
 mod scale;
@@ -32,7 +33,9 @@ const GROUPS: &[(&str, fn())] = &[
     ("recovery", recovery::run),
     ("resume", resume::run),
     ("probe", probe::run),
-    ("realtime", realtime::run),
+    ("links", control::links),
+    ("start", control::start),
+    ("sharing", control::sharing),
 ];
 
 /// One line of the result.
@@ -54,7 +57,17 @@ impl Row<'_> {
 }
 
 fn main() -> ExitCode {
-    let wanted: Vec<_> = std::env::args().skip(1).collect();
+    let (mut wanted, mut options) = (Vec::new(), control::Options::default());
+    let mut args = std::env::args().skip(1);
+    while let Some(arg) = args.next() {
+        if !arg.starts_with("--") {
+            wanted.push(arg);
+        } else if let Err(error) = options.set(&arg, args.next()) {
+            eprintln!("error: {error:#}");
+            return ExitCode::FAILURE;
+        }
+    }
+    control::OPTIONS.get_or_init(|| options);
     let names = GROUPS.iter().map(|group| group.0).collect::<Vec<_>>();
     if let Some(unknown) = wanted.iter().find(|name| !names.contains(&name.as_str())) {
         eprintln!("error: there is no benchmark {unknown:?}; use {}", names.join(", "));

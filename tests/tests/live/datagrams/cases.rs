@@ -192,7 +192,7 @@ async fn three_thousand_to_a_silent_client_while_path_data_waits() {
 async fn a_falling_mtu_takes_only_those_that_no_longer_fit() {
     for config in both() {
         let link = Link::new(config).await;
-        link.relay.as_ref().unwrap().set_mtu(1250);
+        link.relay.as_ref().unwrap().path().mtu = 1250;
         let large = largest(&link.down);
         for index in 0..600 {
             let datagram = if index < 28 && index % 4 == 1 { large.clone() } else { vec![1; 1155] };

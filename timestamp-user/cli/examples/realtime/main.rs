@@ -1,4 +1,4 @@
-//! A real-time sender: QUIC datagrams at the rate that Google Congestion Control finds.
+//! A real-time sender: QUIC datagrams at the rate that the low-latency controller finds.
 //!
 //! `cargo run --release -p quicstamp --example realtime -- ADDR FINGERPRINT [SECONDS]`, with the
 //! address and the fingerprint that `quicstamp serve` prints.
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use quicstamp_quic::quinn::Binding;
-use quinn::{ClientConfig, EndpointConfig};
+use quinn::{ClientConfig, EndpointConfig, TransportConfig};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -26,12 +26,14 @@ async fn main() -> Result<()> {
     let binding = Binding::default();
     let mut config =
         ClientConfig::new(binding.client_crypto(quicstamp::testbed::tls_for(fingerprint)?)?);
-    config.transport_config(sender::transport().into());
+    let mut transport = TransportConfig::default();
+    transport.congestion_controller_factory(binding.low_latency());
+    config.transport_config(transport.into());
     let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
     let endpoint = binding.endpoint(EndpointConfig::default(), None, socket)?;
     let connection = endpoint.connect_with(config, address, "localhost")?.await?;
-    sender::send(&connection, duration, |rate, queueing| {
-        println!("{rate}, {queueing:.1?} in queues")
+    sender::send(&connection, duration, |rate| {
+        println!("{rate} at an RTT of {:.1?}", connection.rtt())
     })
     .await
 }

@@ -48,8 +48,13 @@ pub(super) async fn send(
     // The client only decodes stamps.
     let mut config = Config::default();
     config.source(Arc::new(|_: &Datagram<'_>| None));
-    let (_, connecting) =
-        client::connect(&mut config, tls, socket.try_clone()?, (server, identity::SERVER_NAME))?;
+    let (_, connecting) = client::connect(
+        &mut config,
+        tls,
+        socket.try_clone()?,
+        (server, identity::SERVER_NAME),
+        &client::self_paced,
+    )?;
     let connection = connecting.await.context("the server did not answer")?;
     // Let the last frames of the handshake pass.
     sleep(Duration::from_millis(50)).await;

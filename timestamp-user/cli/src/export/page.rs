@@ -35,7 +35,15 @@ pub(super) fn page(
         Plot::over_time("Forward queueing delay of each packet", "delay (ms)", delays),
         Plot::distribution("Gaps between arrivals", "gap (µs)", gaps),
     ]);
-    let plots: String = plots.map(|plot| plot.svg()).collect::<Result<_>>()?;
+    of_plots(title, summary, plots)
+}
+
+pub(super) fn of_plots(
+    title: &str,
+    summary: &str,
+    plots: impl IntoIterator<Item = Plot>,
+) -> Result<String> {
+    let plots: String = plots.into_iter().map(|plot| plot.svg()).collect::<Result<_>>()?;
     let (title, summary) = (escape(title), escape(summary.trim()));
     Ok(format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\

@@ -16,8 +16,15 @@ pub(crate) struct Plot {
     title: &'static str,
     axes: [&'static str; 2],
     series: Vec<Series>,
-    /// The x axis is then logarithmic.
-    is_distribution: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    /// The x axis is logarithmic.
+    Distribution,
+    Points,
+    Lines,
 }
 
 impl Plot {
@@ -36,7 +43,7 @@ impl Plot {
             (name, (0..=POINTS).filter_map(point).collect())
         };
         let series = series.into_iter().map(curve).collect();
-        Self { title, axes: [axis, "share of packets (%)"], series, is_distribution: true }
+        Self { title, axes: [axis, "share of packets (%)"], series, kind: Kind::Distribution }
     }
 
     /// Of a series that is too long, the lowest and the highest point of each stretch are kept.
@@ -59,14 +66,25 @@ impl Plot {
             (name, kept)
         };
         let series = series.into_iter().map(thinned).collect();
-        Self { title, axes: ["time (s)", axis], series, is_distribution: false }
+        Self { title, axes: ["time (s)", axis], series, kind: Kind::Points }
     }
 
-    pub(super) fn svg(&self) -> Result<String> {
+    /// Like [`over_time`](Self::over_time), with the points joined.
+    pub(crate) fn lines(
+        title: &'static str,
+        axis: &'static str,
+        series: impl IntoIterator<Item = Series>,
+    ) -> Self {
+        let mut plot = Self { kind: Kind::Lines, ..Self::over_time(title, axis, series) };
+        plot.series.iter_mut().for_each(|series| series.1.sort_by(|a, b| a.0.total_cmp(&b.0)));
+        plot
+    }
+
+    pub(crate) fn svg(&self) -> Result<String> {
         let points = || self.series.iter().flat_map(|series| &series.1);
         let right = points().map(|point| point.0).fold(1e-3, f64::max);
         let top = points().map(|point| point.1).fold(1e-3, f64::max) * 1.02;
-        if self.is_distribution {
+        if self.kind == Kind::Distribution {
             let left = points().map(|point| point.0).fold(right, f64::min);
             let [left, right] =
                 [left.log10().floor(), right.log10().floor() + 1.0].map(|power| 10_f64.powf(power));
@@ -100,7 +118,7 @@ impl Plot {
 
             // The first series is drawn last, and so on top.
             for ((name, points), colour) in self.series.iter().zip(COLOURS).rev() {
-                let drawn = if self.is_distribution {
+                let drawn = if self.kind != Kind::Points {
                     chart.draw_series(LineSeries::new(
                         points.iter().copied(),
                         colour.stroke_width(2),
@@ -115,7 +133,7 @@ impl Plot {
                 });
             }
             if self.series.len() > 1 {
-                let place = if self.is_distribution {
+                let place = if self.kind == Kind::Distribution {
                     SeriesLabelPosition::LowerRight
                 } else {
                     SeriesLabelPosition::UpperRight

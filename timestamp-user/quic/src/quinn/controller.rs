@@ -1,4 +1,4 @@
-//! quinn's congestion events, forwarded to Careful Resume and to the wrapped controller.
+//! quinn's congestion events, forwarded to the governor and to the wrapped controller.
 
 use std::any::Any;
 use std::time::Instant;
@@ -7,15 +7,16 @@ use quinn::congestion::{Controller, ControllerMetrics};
 use quinn_proto::RttEstimator;
 
 use super::common::controller::Wrapper;
+use crate::governor::{Congestion, Governor};
 
 pub(super) fn congest(controller: &mut dyn Controller, now: Instant) {
     controller.on_congestion_event(now, now, false, 0);
 }
 
-impl Controller for Wrapper {
+impl<G: Governor> Controller for Wrapper<G> {
     fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) {
         self.inner.on_sent(now, bytes, last);
-        let handover = self.resumer.on_sent(now, bytes, last);
+        let handover = self.governor.on_sent(now, bytes, last);
         self.hand_over(now, handover);
     }
 
@@ -27,8 +28,9 @@ impl Controller for Wrapper {
         app_limited: bool,
         rtt: &RttEstimator,
     ) {
+        let app_limited = app_limited || self.holds_back();
         self.inner.on_ack(now, sent, bytes, app_limited, rtt);
-        self.resumer.on_ack(now, sent, bytes, rtt.get());
+        self.governor.on_ack(now, sent, bytes, rtt.get());
     }
 
     fn on_end_acks(
@@ -43,8 +45,7 @@ impl Controller for Wrapper {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
-        let handover = self.resumer.on_congestion(sent, persistent, lost, self.inner.window());
-        self.hand_over(now, handover);
+        self.note_congestion(now, Congestion { sent, persistent, lost });
         self.inner.on_congestion_event(now, sent, persistent, lost);
     }
 

@@ -1,16 +1,17 @@
-//! The part of the congestion controller that knows no stack.
+//! Joins [`CarefulResume`] to what its connection has saved and measures.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quicstamp_estimate::{CarefulResume, Handover, Progress};
+use quicstamp_estimate::{CarefulResume, Handover, Phase, Progress};
 
+use crate::governor::{Congestion, Governor, Load};
 use crate::hook::Hook;
 use crate::scope;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Resumer {
-    pub(crate) logic: CarefulResume,
+    logic: CarefulResume,
     /// Found with the first packet that goes through it.
     hook: Option<Arc<Hook>>,
     /// Since the last ACK.
@@ -22,7 +23,17 @@ impl Resumer {
         Self { logic: CarefulResume::new(initial_window), hook: None, progress: Progress::new(now) }
     }
 
-    pub(crate) fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) -> Option<Handover> {
+    fn publish(&self) {
+        if let Some(hook) = &self.hook
+            && let Some(sharing) = &mut hook.state().sharing
+        {
+            sharing.follow(&self.logic);
+        }
+    }
+}
+
+impl Governor for Resumer {
+    fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) -> Option<Handover> {
         let sender = scope::sender(now, last, self.hook.is_none());
         if let Some((hook, _)) = sender.filter(|(hook, path)| hook.is_sharing && *path == 0) {
             hook.state().on_new_path(now);
@@ -32,13 +43,7 @@ impl Resumer {
         self.logic.on_sent(now, bytes).inspect(|_| self.publish())
     }
 
-    pub(crate) fn on_ack(
-        &mut self,
-        now: Instant,
-        sent: Instant,
-        bytes: u64,
-        smoothed_rtt: Duration,
-    ) {
+    fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, smoothed_rtt: Duration) {
         self.logic.on_ack(sent, bytes);
         let progress = &mut self.progress;
         progress.acked += bytes;
@@ -47,18 +52,15 @@ impl Resumer {
         progress.min_rtt = progress.min_rtt.min(progress.rtt);
     }
 
-    /// `describe` fills in the state of the stack and of the wrapped controller.
-    pub(crate) fn on_end_acks(
-        &mut self,
-        now: Instant,
-        describe: impl FnOnce(&mut Progress),
-    ) -> Option<Handover> {
+    fn on_end_acks(&mut self, now: Instant, load: Load) -> Option<Handover> {
         if self.progress.acked == 0 {
             return None;
         }
         let mut progress = std::mem::replace(&mut self.progress, Progress::new(now));
         (progress.now, self.progress.min_rtt) = (now, progress.min_rtt);
-        describe(&mut progress);
+        (progress.window, progress.in_flight) = (load.window, load.in_flight);
+        progress.app_limited = load.app_limited;
+        progress.slow_start = load.slow_start_threshold.map(|threshold| load.window < threshold);
 
         let Some(hook) = &self.hook else {
             return self.logic.on_progress(&progress, || None);
@@ -75,11 +77,10 @@ impl Resumer {
         })
     }
 
-    pub(crate) fn on_congestion(
+    fn on_congestion(
         &mut self,
-        sent: Instant,
-        persistent: bool,
-        lost: u64,
+        _: Instant,
+        Congestion { sent, persistent, lost }: Congestion,
         wrapped: u64,
     ) -> Option<Handover> {
         self.progress.lost += lost;
@@ -88,11 +89,11 @@ impl Resumer {
         handover
     }
 
-    fn publish(&self) {
-        if let Some(hook) = &self.hook
-            && let Some(sharing) = &mut hook.state().sharing
-        {
-            sharing.follow(&self.logic);
-        }
+    fn window(&self, wrapped: u64) -> u64 {
+        self.logic.window(wrapped)
+    }
+
+    fn paces_by_window(&self) -> bool {
+        self.logic.phase() == Phase::Unvalidated
     }
 }

@@ -10,15 +10,18 @@ mod session;
 use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use quicstamp_client::Listener;
+use quicstamp_estimate::LowLatency;
 
-use super::stack::congestion::{ControllerFactory, CubicConfig};
+use super::stack::congestion::ControllerFactory;
 use super::stack::{Connection, Endpoint, EndpointConfig, Runtime, ServerConfig, crypto};
 use super::{BoxedSocket, socket};
 use crate::hook::Hook;
+use crate::resume::resumer::Resumer;
 use crate::shared::Shared;
-use crate::{Config, Error, Timestamps, scope, timestamps};
+use crate::{Config, Error, Timestamps, low_latency, scope, timestamps};
 
 /// Makes the parts of one endpoint. They must all come from the same binding, through which the
 /// socket hands stamps to the keys.
@@ -83,16 +86,27 @@ impl Binding {
         Arc::new(runtime::Turns(self.0.intake.clone()))
     }
 
+    /// What `TransportConfig::congestion_controller_factory` takes: a controller that fills the link
+    /// and keeps its queue under 20 ms. With a peer that gives no stamps, it is the stack's CUBIC.
+    ///
+    /// It also finds a [rate for an encoder](Timestamps::target_rate).
+    pub fn low_latency(&self) -> Arc<dyn ControllerFactory + Send + Sync> {
+        self.low_latency_with(LowLatency::TARGET)
+    }
+
+    /// Like [`low_latency`](Self::low_latency), with another queueing target of at least 1 ms.
+    pub fn low_latency_with(&self, target: Duration) -> Arc<dyn ControllerFactory + Send + Sync> {
+        let govern = move |now, window| low_latency::Controller::new(now, target, window);
+        Arc::new(controller::Factory {
+            configure: Box::new(controller::cubic),
+            govern: Box::new(govern),
+        })
+    }
+
     /// What `TransportConfig::congestion_controller_factory` takes: the stack's CUBIC, inside
     /// Careful Resume. It also measures the path for [BDP frames and congestion data](crate::resume).
     pub fn careful_resume(&self) -> Arc<dyn ControllerFactory + Send + Sync> {
-        self.careful_resume_around(|window| {
-            let mut cubic = CubicConfig::default();
-            if let Some(window) = window {
-                cubic.initial_window(window);
-            }
-            Arc::new(cubic)
-        })
+        self.careful_resume_around(controller::cubic)
     }
 
     /// Like [`careful_resume`](Self::careful_resume), around another controller that keeps a window.
@@ -103,7 +117,10 @@ impl Binding {
         &self,
         configure: impl Fn(Option<u64>) -> Arc<dyn ControllerFactory> + Send + Sync + 'static,
     ) -> Arc<dyn ControllerFactory + Send + Sync> {
-        Arc::new(controller::Factory(Box::new(configure)))
+        Arc::new(controller::Factory {
+            configure: Box::new(configure),
+            govern: Box::new(Resumer::new),
+        })
     }
 
     /// The listener of the newest socket, with its hits and misses. Only Linux has one.

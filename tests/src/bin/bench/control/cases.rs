@@ -1,0 +1,135 @@
+//! A first upload, and flows that share a link.
+
+use std::time::{Duration, Instant};
+
+use quicstamp_quic::Rate;
+use quicstamp_testbed::{Link, Path};
+use quicstamp_tests::block_on;
+use quicstamp_tests::quic::Uplink;
+
+use super::{CONTROLS, CUBIC, SETTLING, STAMPED, brief, steady, together, usual};
+use crate::Row;
+
+const ROUNDS: usize = 3;
+
+type Change = fn(&mut Link);
+
+pub(crate) fn start() {
+    let cases: [(&str, Change); 3] = [
+        ("100 Mbit/s", |_| ()),
+        ("a shaper that hides 10 Mbit/s", |link| {
+            (link.capacity, link.burst) = (steady(10), 250_000)
+        }),
+        ("100 Mbit/s that is 80% taken", |link| link.other_traffic = Rate::from_bps(80_000_000)),
+    ];
+    for (index, (name, change)) in cases.into_iter().enumerate() {
+        // The fast link would let contenders slow each other down.
+        let round = |_| match index {
+            0 => (0..CONTROLS.len()).map(|one| first_upload(change, one)).collect(),
+            _ => together(0..CONTROLS.len(), |one| first_upload(change, one)),
+        };
+        let rounds: [Vec<_>; ROUNDS] = std::array::from_fn(round);
+        let medians = Vec::from_iter((0..CONTROLS.len()).map(|one| {
+            let mut outcomes = rounds.each_ref().map(|round| round[one]);
+            outcomes.sort_unstable();
+            outcomes[ROUNDS / 2]
+        }));
+        let each = CONTROLS.iter().zip(&medians);
+        let each = each.map(|((name, _), (time, lost))| format!("{name} {time:.2?}, {lost} lost"));
+        let (ours, cubic) = (medians[0], medians[1]);
+        let sooner = cubic.0.div_duration_f64(ours.0);
+        Row {
+            measure: &format!("A first upload of 4 MB over 120 ms and {name}"),
+            result: format!("{sooner:.2} times sooner: {}", Vec::from_iter(each).join("; ")),
+            target: if index == 0 { "1.4 times, no loss" } else { "0.91 times, no more loss" },
+            met: match index {
+                0 => sooner >= 1.4 && ours.1 == 0,
+                _ => sooner >= 1.0 / 1.1 && ours.1 <= cubic.1,
+            },
+        }
+        .print();
+    }
+}
+
+/// From the first packet of the handshake to the last ACK, and the packets that the link dropped.
+fn first_upload(change: Change, control: usize) -> (Duration, usize) {
+    let mut link = Link::new(steady(100), 1_500_000);
+    change(&mut link);
+    block_on(async {
+        let uplink = Uplink::new(Path::new(link, Duration::from_millis(120)));
+        let start = Instant::now();
+        uplink.connect(CONTROLS[control].1).await.upload(4_000_000).await;
+        (start.elapsed(), uplink.path().up.usage(Duration::ZERO..Duration::from_secs(60)).dropped)
+    })
+}
+
+pub(crate) fn sharing() {
+    let cases: [fn(); 4] = [
+        || block_on(own_flows()),
+        || block_on(beside_cubic(true)),
+        || block_on(beside_cubic(false)),
+        || block_on(shallow_queue()),
+    ];
+    together(cases, |case| case());
+}
+
+async fn own_flows() {
+    let (uplink, mut flows) = (Uplink::new(usual(steady(12))), Vec::new());
+    for start in [0.0, 20.0, 40.0] {
+        uplink.measure(0.0, start).await;
+        flows.push(uplink.saturate(STAMPED).await);
+    }
+    let usage = uplink.measure(40.0 + SETTLING, 75.0).await;
+    Row {
+        measure: "Three flows on 12 Mbit/s, started 20 s apart",
+        result: format!("Jain's index {:.3}; {}", usage.fairness(), brief(&usage)),
+        target: "0.9, and 90% use",
+        met: usage.fairness() >= 0.9 && usage.used >= 0.9,
+    }
+    .print();
+}
+
+async fn beside_cubic(is_first: bool) {
+    let uplink = Uplink::new(usual(steady(12)));
+    let mut flows = Vec::new();
+    for control in if is_first { [STAMPED, CUBIC] } else { [CUBIC, STAMPED] } {
+        flows.push(uplink.saturate(control).await);
+        uplink.measure(0.0, 5.0).await;
+    }
+    let mut shares = uplink.measure(5.0 + SETTLING, 55.0).await.shares;
+    shares.rotate_left(usize::from(!is_first));
+    flows.remove(usize::from(is_first));
+    uplink.measure(0.0, 75.0).await;
+    let long = uplink.path().up.delays().filter(|(_, delay)| delay.as_millis() > 100).last();
+    let wait = long.map_or(0.0, |(time, _)| time.as_secs_f64() - 55.0);
+    Row {
+        measure: &format!(
+            "Beside a CUBIC flow that comes {}",
+            if is_first { "later" } else { "first" }
+        ),
+        result: format!(
+            "{:.0}% and CUBIC {:.0}%; a short queue {wait:.1} s after it has left, then {}",
+            shares[0] * 100.0,
+            shares[1] * 100.0,
+            brief(&uplink.measure(65.0, 75.0).await)
+        ),
+        target: "25% each, 10 s",
+        met: shares.iter().all(|&share| share >= 0.25) && wait <= 10.0,
+    }
+    .print();
+}
+
+async fn shallow_queue() {
+    let mut path = usual(steady(12));
+    path.up.queue = 15_000;
+    let uplink = Uplink::new(path);
+    let _flow = uplink.saturate(STAMPED).await;
+    let usage = uplink.measure(SETTLING, 30.0).await;
+    Row {
+        measure: "Loss with a queue of 10 ms",
+        result: format!("{:.2}%; {}", usage.loss * 100.0, brief(&usage)),
+        target: "2%",
+        met: usage.loss < 0.02,
+    }
+    .print();
+}

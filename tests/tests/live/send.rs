@@ -1,0 +1,57 @@
+//! `quicstamp send`
+
+use std::fs;
+
+use quicstamp_tests::{Rig, Testbed};
+use serde_json::Value;
+
+const SERVER: &str = "192.0.2.2:4433";
+
+fn send(rig: &Rig, args: &[&str]) -> Result<String, String> {
+    Rig::run(&rig.client, rig.quicstamp(&["send", SERVER]).args(args))
+}
+
+#[test]
+fn each_controller_delivers_all_and_stamps_shorten_the_queue() {
+    let rig = Rig::with_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 8, 1_000_000);
+    let (_serve, fingerprint) = rig.serve(&[]);
+    let [stamped, cubic, _] = ["stamped", "cubic", "bbr"].map(|controller| {
+        let args = ["--json", "--fingerprint", &fingerprint, "--bytes", "1500001"];
+        let report = send(&rig, &[&args[..], &["--controller", controller]].concat()).unwrap();
+        let report: Value = report.parse().unwrap();
+        assert!(report["controller"] == controller && report["bytes"] == 1_500_001, "{report}");
+        // It cannot have ended before the link had carried it all.
+        assert!(report["goodput_bps"].as_u64().unwrap() < 8_000_000, "{report}");
+        report["queueing_delay_us"]["p50"].as_f64().unwrap()
+    });
+    assert!(stamped * 3.0 < cubic, "{stamped} and {cubic}");
+}
+
+#[test]
+fn for_a_time_with_a_report() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 8, 1_000_000);
+    let (_serve, page) = (rig.serve(&[]), rig.path("report.html"));
+    let args = ["--insecure", "--duration", "1", "--report", page.to_str().unwrap()];
+    let text = send(&rig, &args).unwrap();
+    assert!(text.starts_with("goodput") && text.contains("p95") && text.contains("loss"), "{text}");
+    assert_eq!(fs::read_to_string(page).unwrap().matches("<svg").count(), 2);
+}
+
+#[test]
+fn mistakes_are_named() {
+    let rig = Rig::without_daemon();
+    let _serve = rig.serve(&[]);
+    for (args, cause) in [
+        ("--insecure", "--duration <SECONDS>|--bytes <N>"),
+        ("--insecure --bytes 1 --duration 1", "cannot be used with"),
+        ("--insecure --bytes 0", "0 is not in"),
+        ("--insecure --bytes 1 --controller reno", "stamped, cubic, bbr"),
+        ("--insecure --bytes 1 --report /nowhere/report.html", "cannot write /nowhere"),
+        ("--bytes 1", "--fingerprint"),
+    ] {
+        let error = send(&rig, &Vec::from_iter(args.split(' '))).unwrap_err();
+        assert!(error.contains(cause), "{args}: {error}");
+    }
+}

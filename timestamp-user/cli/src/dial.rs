@@ -1,0 +1,120 @@
+//! Finds the server, and says plainly why it cannot be measured.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::future::select_ok;
+use quicstamp_client::{Datagram, Source, Stamp};
+use quicstamp_quic::{Config, Timestamps};
+use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
+
+use crate::client::{self, PATIENCE, Tuning};
+use crate::trust::Trust;
+use crate::{Format, output, serve};
+
+/// The head start of each address over the next (RFC 8305).
+const STAGGER: Duration = Duration::from_millis(250);
+
+const MAX_ADDRESSES: usize = 8;
+
+#[derive(clap::Args)]
+pub(crate) struct Target {
+    /// The server, as `HOST:PORT` or `[IPV6]:PORT`
+    #[arg(value_name = "ADDR")]
+    pub(crate) server: String,
+    /// The name that the certificate must have, if not the host's
+    #[arg(long, value_name = "NAME")]
+    server_name: Option<String>,
+    #[command(flatten)]
+    trust: Trust,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Target {
+    pub(crate) async fn dial(&self, tune: Tuning<'_>) -> Result<(Endpoint, Connection)> {
+        let shown = output::plain(&self.server);
+        let (host, port) = split(&self.server)
+            .with_context(|| format!("\"{shown}\" is no address; give HOST:PORT or [IPV6]:PORT"))?;
+        let addresses =
+            (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {shown}"))?;
+        // A zone belongs to the address, and not to the certificate.
+        let name = self.server_name.as_deref().unwrap_or(host.split('%').next().unwrap_or(host));
+        let (tls, format) = (&self.trust.tls()?, self.format.ack_format);
+
+        let attempt = async |(turn, address): (u32, SocketAddr)| {
+            tokio::time::sleep(STAGGER * turn).await;
+            let any = if address.is_ipv4() {
+                Ipv4Addr::UNSPECIFIED.into()
+            } else {
+                Ipv6Addr::UNSPECIFIED.into()
+            };
+            let mut config = Config::default();
+            config.ack_format(format).source(Arc::new(socket_time));
+            let socket = serve::bind(SocketAddr::new(any, 0))?;
+            let (endpoint, connecting) =
+                client::connect(&mut config, tls.clone(), socket, (address, name), tune)?;
+            match connecting.await {
+                Err(ConnectionError::TimedOut) => bail!(
+                    "{shown} did not answer in {PATIENCE:?}; check that `quicstamp serve` runs there, and that UDP gets through"
+                ),
+                // An answer of any kind ends the race.
+                answer => Ok((endpoint, answer)),
+            }
+        };
+        let attempts: Vec<_> =
+            (0..).zip(addresses).take(MAX_ADDRESSES).map(|next| Box::pin(attempt(next))).collect();
+        ensure!(!attempts.is_empty(), "{shown} has no address");
+        let ((endpoint, answer), _) = select_ok(attempts).await?;
+
+        let connection = answer
+            .map_err(|error| explain(&error).context(format!("cannot connect to {shown}")))?;
+        ensure!(
+            connection.ack_format().is_some(),
+            "{shown} speaks QUIC, but does not offer receive timestamps in the {format} format; run `quicstamp serve` there, with the same --ack-format"
+        );
+        Ok((endpoint, connection))
+    }
+}
+
+/// Good enough for the arrival of ACKs, so a client needs no daemon on its own host.
+fn socket_time(datagram: &Datagram<'_>) -> Option<Stamp> {
+    Some(Stamp::new(datagram.buffer_time.filter(|_| !datagram.merged)?, Source::Socket))
+}
+
+fn split(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':')?;
+    let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+    let host =
+        bracketed.or((!host.contains(':')).then_some(host)).filter(|host| !host.is_empty())?;
+    Some((host, port.parse().ok().filter(|&port| port != 0)?))
+}
+
+fn explain(error: &ConnectionError) -> anyhow::Error {
+    let no_application_protocol = TransportErrorCode::crypto(120);
+    let text = output::plain(&error.to_string());
+    match error {
+        ConnectionError::TransportError(error)
+            if error.reason.contains("ApplicationVerificationFailure") =>
+        {
+            anyhow!(
+                "its certificate has another fingerprint; `serve` makes a new one at each start unless it is given --cert"
+            )
+        }
+        ConnectionError::TransportError(error) if error.reason.contains("certificate") => anyhow!(
+            "{}; give the --fingerprint that `serve` prints, a --ca, or --insecure",
+            output::plain(&error.reason)
+        ),
+        ConnectionError::ConnectionClosed(close) if close.error_code == no_application_protocol => {
+            anyhow!("it speaks QUIC, but is no `quicstamp serve`")
+        }
+        ConnectionError::ConnectionClosed(close)
+            if close.error_code == TransportErrorCode::CONNECTION_REFUSED =>
+        {
+            anyhow!("it has too many connections; try again later")
+        }
+        _ => anyhow!(text),
+    }
+}

@@ -1,0 +1,96 @@
+//! An upload's rate and queue over time, in memory that does not grow with its packets.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use quicstamp_quic::estimate::DelayEstimator;
+use quicstamp_quic::{Rate, Sample};
+
+use crate::export::Plot;
+
+const STEP: Duration = Duration::from_millis(100);
+
+/// Progress is shown after so many steps.
+const SHOWN: usize = 10;
+
+/// Delays are counted in these.
+const GRAIN: Duration = Duration::from_micros(100);
+
+pub(super) struct Timeline {
+    start: Instant,
+    estimator: DelayEstimator,
+    /// How many packets had each delay.
+    delays: BTreeMap<u32, u64>,
+    done: Vec<Step>,
+    current: Step,
+}
+
+/// The packets whose stamps came back in one step.
+#[derive(Clone, Copy, Default)]
+struct Step {
+    /// Since the start.
+    end: Duration,
+    length: Duration,
+    bytes: u64,
+    longest: Duration,
+}
+
+impl Timeline {
+    pub(super) fn new(start: Instant) -> Self {
+        let (estimator, delays, done, current) = Default::default();
+        Self { start, estimator, delays, done, current }
+    }
+
+    pub(super) fn add(&mut self, sample: &Sample) {
+        let queueing = self.estimator.update(sample).queueing;
+        *self.delays.entry(queueing.div_duration_f64(GRAIN).round() as u32).or_default() += 1;
+        self.current.bytes += sample.size as u64;
+        self.current.longest = self.current.longest.max(queueing);
+    }
+
+    pub(super) fn advance(&mut self, now: Instant) {
+        if now < self.start + self.current.end + STEP {
+            return;
+        }
+        self.finish(now);
+        if let (Some(last), 0) = (self.done.last_chunk::<SHOWN>(), self.done.len() % SHOWN) {
+            let bytes = last.iter().map(|step| step.bytes).sum();
+            let rate = Rate::of(bytes, last.iter().map(|step| step.length).sum());
+            let longest = last.iter().map(|step| step.longest).max().unwrap_or_default();
+            let (seconds, millis) = (self.current.end.as_secs(), longest.as_secs_f64() * 1e3);
+            log::info!("{seconds:4} s  {rate}, up to {millis:.1} ms in queues");
+        }
+    }
+
+    /// Ends the step that is under way.
+    pub(super) fn finish(&mut self, now: Instant) {
+        let end = now - self.start;
+        self.done.push(Step { end, length: end - self.current.end, ..self.current });
+        self.current = Step { end, ..Step::default() };
+    }
+
+    /// The queueing delay that `percent` of the stamped packets stayed within.
+    pub(super) fn queueing(&self, percent: u64) -> Option<Duration> {
+        let mut left = (self.delays.values().sum::<u64>() * percent).div_ceil(100);
+        let (&grains, _) = self.delays.iter().find(|&(_, &count)| {
+            left = left.saturating_sub(count);
+            left == 0
+        })?;
+        Some(GRAIN * grains)
+    }
+
+    pub(super) fn plots(&self) -> Vec<Plot> {
+        let series = |value: fn(&Step) -> f64| {
+            [(
+                "upload",
+                self.done.iter().map(|step| (step.end.as_secs_f64(), value(step))).collect(),
+            )]
+        };
+        let rate = series(|step| Rate::of(step.bytes, step.length.max(STEP)).bps() as f64 / 1e6);
+        let queue = series(|step| step.longest.as_secs_f64() * 1e3);
+        vec![
+            Plot::lines("Rate of the packets whose stamps came back", "rate (Mbit/s)", rate),
+            Plot::lines("Longest forward queueing delay in each 100 ms", "delay (ms)", queue),
+        ]
+    }
+}
