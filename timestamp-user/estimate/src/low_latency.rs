@@ -4,8 +4,9 @@
 //! more. Stamps are what tell that queue from delay on the way back, which the window must cover.
 
 mod encoder;
+mod floor;
 mod flow;
-mod queue;
+mod gauge;
 mod steering;
 
 use std::time::{Duration, Instant};
@@ -21,6 +22,9 @@ const JUMP: u64 = 32;
 
 /// The wrapped controller grows only up to this many times the window in use.
 const HEADROOM: u64 = 2;
+
+/// An encoder is offered a little more than the wrapped window carries, or that would never grow.
+const PUSH: f64 = 1.2;
 
 /// Stamps have stopped when ACKs come without for this long, and for two round trips.
 const SILENCE: Duration = Duration::from_millis(500);
@@ -155,7 +159,7 @@ impl LowLatency {
             _ => {}
         }
 
-        let allowed = wrapped as f64 / self.rtt.as_secs_f64().max(1e-6);
+        let allowed = PUSH * wrapped as f64 / self.rtt.as_secs_f64().max(1e-6);
         let capacity = self.steering.as_ref().and_then(Steering::capacity);
         self.encoder.update(now, capacity.map_or(allowed, |rate| rate.min(allowed)), app_limited);
         self.try_jump(app_limited, wrapped)

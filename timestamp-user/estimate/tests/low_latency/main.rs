@@ -243,3 +243,28 @@ fn a_liar_gains_one_jump() {
         assert!(sim.measure(3.0, 30.0).loss < 0.02);
     }
 }
+
+#[test]
+fn a_link_that_narrows_at_any_moment_is_no_rival() {
+    for step in 0..40 {
+        let time = secs(5.5 + f64::from(step) * 0.025);
+        let sim = Sim::new(Capacity::steady(mbit(20.0)).then(time, mbit(3.0)));
+        expect(with_one_flow(sim).measure(8.0, 14.0), 0.95, 30.0);
+    }
+}
+
+#[test]
+fn a_sender_of_lone_packets_is_offered_more() {
+    let mut sim = Sim::new(Capacity::steady(mbit(0.4)).then(secs(10.0), mbit(5.0)));
+    let (flow, mut owed) = (sim.add(), 0.0);
+    flow.backlog = 0;
+    flow.source = Box::new(move |_, rate| {
+        owed += rate.bps() as f64 / 8.0 * sim::TICK / sim::PACKET as f64;
+        let packets = owed as u64;
+        owed = owed.fract();
+        packets * sim::PACKET
+    });
+    sim.measure(0.0, 10.0);
+    assert!(sim.flows[0].logic.target_rate() < mbit(0.45));
+    expect(sim.measure(20.0, 30.0), 0.8, 25.0);
+}

@@ -11,7 +11,7 @@ use crate::cubic::Cubic;
 
 pub(crate) const PACKET: u64 = 1452;
 pub(crate) const INITIAL_WINDOW: u64 = 12_000;
-const TICK: f64 = 0.0005;
+pub(crate) const TICK: f64 = 0.0005;
 const ACK_DELAY: f64 = 0.025;
 
 pub(crate) fn mbit(rate: f64) -> Rate {
