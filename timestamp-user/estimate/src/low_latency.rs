@@ -140,14 +140,28 @@ impl LowLatency {
     ) -> Option<Handover> {
         samples.sort_unstable_by_key(|sample| sample.received);
         let created = self.created;
-        for sample in samples.iter().filter(|sample| sample.sent >= created) {
-            let steering = self.steering.get_or_insert_with(|| {
-                let wall_clock = self.wall_clock.as_secs_f64() + seconds(created, sample.sent);
-                Steering::new(self.target, sample, wall_clock)
+        let mut samples = samples.iter().filter(|sample| sample.sent >= created);
+        if self.steering.is_none()
+            && let Some(first) = samples.next()
+        {
+            let wall_clock = self.wall_clock.as_secs_f64() + seconds(created, first.sent);
+            self.steering
+                .insert(Steering::new(self.target, first, wall_clock))
+                .on_sample(first, None);
+            // Rates count from the first sample.
+            let later = samples.clone().map(|sample| sample.size as u64).sum();
+            self.unstamped = self.unstamped.filter(|_| later > 0).map(|acked| Unstamped {
+                first_sent: now,
+                bytes: acked.bytes.min(later),
+                ..acked
             });
-            // Only the stack's own count of bytes is believed.
-            let acked = self.unstamped.take().map(|acked| (acked.first_sent, acked.bytes));
-            steering.on_sample(sample, acked);
+        }
+        if let Some(steering) = &mut self.steering {
+            for sample in samples {
+                // Only the stack's own count of bytes is believed.
+                let acked = self.unstamped.take().map(|acked| (acked.first_sent, acked.bytes));
+                steering.on_sample(sample, acked);
+            }
         }
         let patience = SILENCE.max(2 * self.rtt);
         match (self.unstamped, &mut self.steering) {

@@ -1,6 +1,7 @@
 //! The low-latency controller on real connections through an emulated link.
 
 mod ack_times;
+mod awake;
 mod cases;
 mod links;
 
@@ -14,9 +15,6 @@ use quicstamp_quic::quinn::Binding;
 use quicstamp_testbed::{Capacity, Link, Path, Usage};
 use quicstamp_tests::quic::Control;
 use quinn::congestion::{BbrConfig, CubicConfig};
-
-pub(crate) use self::cases::{sharing, start};
-pub(crate) use self::links::run as links;
 
 const STAMPED: Control = Binding::low_latency;
 const CUBIC: Control = |_| Arc::new(CubicConfig::default());
@@ -52,6 +50,18 @@ impl Options {
         }
         Ok(())
     }
+}
+
+pub(crate) fn links() {
+    awake::during(links::run);
+}
+
+pub(crate) fn start() {
+    awake::during(cases::start);
+}
+
+pub(crate) fn sharing() {
+    awake::during(cases::sharing);
 }
 
 fn steady(megabits: u64) -> Capacity {

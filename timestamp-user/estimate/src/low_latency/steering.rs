@@ -12,7 +12,7 @@ use super::floor::Floor;
 use super::gauge::{Gauge, Latest};
 
 /// The share of the target that the window aims at. The rest is for fairness and for bursts.
-const AIM: f64 = 0.6;
+const AIM: f64 = 0.75;
 
 /// By how much the rate may exceed what is delivered.
 const LEAD: f64 = 2.0;
@@ -26,7 +26,7 @@ const PERIOD: f64 = 2.0;
 const PERIOD_RTTS: f64 = 16.0;
 
 /// The same while competing.
-const BOUT: f64 = 6.0;
+const BOUT: f64 = 8.0;
 
 /// The most of the pipe that a drain leaves unfilled.
 const DRAIN: f64 = 0.2;
@@ -65,9 +65,9 @@ pub(super) struct Steering {
     /// What it has usually delivered, until a queue that will not go.
     usual: f64,
     window: f64,
-    /// When the floor's period began, a trial last passed, and the window was last set.
+    /// When the floor's period began, a queue last outlasted its drains, and the window was last set.
     period_start: f64,
-    route_grew: f64,
+    unexplained: f64,
     steered: f64,
     /// Whether the last drain has left a queue.
     is_suspicious: bool,
@@ -77,7 +77,7 @@ pub(super) struct Steering {
 
 #[derive(Clone, Copy, Debug)]
 enum Phase {
-    /// No queue has built up yet.
+    /// No queue has built up yet, and the wrapped controller has its way.
     Start,
     Steady,
     Drain(Drain),
@@ -111,7 +111,7 @@ impl Steering {
             usual: 0.0,
             window: f64::INFINITY,
             period_start: 0.0,
-            route_grew: f64::NEG_INFINITY,
+            unexplained: f64::NEG_INFINITY,
             steered: 0.0,
             is_suspicious: false,
             wall_clock,
@@ -127,12 +127,12 @@ impl Steering {
     }
 
     pub(super) fn window(&self) -> Option<u64> {
-        self.has_say().then_some(self.window as u64)
+        (self.has_say() && !self.is_starting()).then_some(self.window as u64)
     }
 
     /// Behind a long queue the window is small already, and the loss may be a rival's doing.
     pub(super) fn window_at_loss(&self) -> Option<u64> {
-        let is_own = matches!(self.phase, Phase::Start | Phase::Steady);
+        let is_own = matches!(self.phase, Phase::Steady);
         self.window().filter(|_| is_own && self.gauge.latest.queue < 2.0 * self.target)
     }
 
@@ -187,7 +187,7 @@ impl Steering {
                 let probe = (GAIN * pipe).min(aim) * (1.0 - 2.0 * queue / aim).max(0.0);
                 let window = self.rate * (pipe + probe + aim);
                 // This is worth more to a small flow than to a large one, so their shares meet.
-                window + (window * packet).sqrt() / 2.0
+                window + (window * packet).sqrt() / 3.0
             }
         }
         .max(LEAST_PACKETS * packet);
@@ -195,6 +195,7 @@ impl Steering {
 
     fn next_phase(&mut self, now: f64, in_flight: f64) -> Phase {
         let Latest { sent, queue, pipe, .. } = self.gauge.latest;
+        let aim = AIM * self.target;
         let period = PERIOD * (PERIOD_RTTS * pipe / PERIOD).ceil().max(1.0);
         let has_struck = |period: f64| {
             let [then, now] =
@@ -211,25 +212,11 @@ impl Steering {
             self.gauge.floor.end_period();
         }
         match self.phase {
-            Phase::Start if queue > AIM * self.target => Phase::Steady,
+            // One late packet may be a host's doing.
+            Phase::Start if queue > aim && sent > self.gauge.emptied + aim => Phase::Steady,
             Phase::Start | Phase::Steady if is_due => drain(false),
             Phase::Drain(drain) => self.drain(drain, now, in_flight),
-            Phase::Trial { since, before } => {
-                let is_queued = sent > self.gauge.emptied + 2.0 * (pipe + queue);
-                if self.gauge.floor.level() < before.level() + self.target {
-                    Phase::Steady
-                } else if self.gauge.flow.delivered() >= TRIAL * self.usual
-                    || now > since + TRIAL_TIME
-                {
-                    self.route_grew = now;
-                    Phase::Steady
-                } else if is_queued {
-                    self.gauge.floor = before;
-                    Phase::Compete { since: now }
-                } else {
-                    self.phase
-                }
-            }
+            Phase::Trial { since, before } => self.trial(since, before, now),
             Phase::Compete { since } if self.gauge.emptied > since => Phase::Steady,
             Phase::Compete { since } if is_bout_over && sent > since => drain(true),
             phase => phase,
@@ -248,18 +235,37 @@ impl Steering {
         if !(has_emptied || has_waited) || self.gauge.is_floor_falling() {
             return Phase::Drain(drain);
         }
-        let is_doubtful = drain.bottom < CERTAIN * self.target && !self.is_suspicious;
+        let is_wary = now < self.unexplained + ROUTE_PERIOD;
+        let is_doubtful = drain.bottom < CERTAIN * self.target && !self.is_suspicious && !is_wary;
         self.gauge.emptied = now;
         self.is_suspicious = !is_short && is_doubtful;
-        if is_short || (is_doubtful && !drain.was_competing) {
-            Phase::Steady
-        } else if !drain.was_competing && now < self.route_grew + ROUTE_PERIOD {
+        if is_short || is_doubtful {
+            return Phase::Steady;
+        }
+        self.unexplained = now;
+        if is_wary && !drain.was_competing {
             Phase::Compete { since: now }
         } else {
             let before = self.gauge.floor;
             self.gauge.floor.raise_to(before.level() + drain.bottom);
             self.gauge.latest.pipe += drain.bottom;
             Phase::Trial { since: now, before }
+        }
+    }
+
+    fn trial(&mut self, since: f64, before: Floor, now: f64) -> Phase {
+        let Latest { sent, queue, pipe, .. } = self.gauge.latest;
+        let has_rate = self.gauge.flow.delivered() >= TRIAL * self.usual;
+        let is_short = queue <= 2.0 * self.target;
+        let is_queued = sent > self.gauge.emptied + 2.0 * (pipe + queue);
+        let is_over = self.gauge.floor.level() < before.level() + self.target;
+        if is_over || (is_queued && has_rate && is_short) || now > since + TRIAL_TIME {
+            Phase::Steady
+        } else if is_queued {
+            self.gauge.floor = before;
+            Phase::Compete { since: now }
+        } else {
+            self.phase
         }
     }
 }

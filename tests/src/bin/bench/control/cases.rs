@@ -14,7 +14,7 @@ const ROUNDS: usize = 3;
 
 type Change = fn(&mut Link);
 
-pub(crate) fn start() {
+pub(super) fn start() {
     let cases: [(&str, Change); 3] = [
         ("100 Mbit/s", |_| ()),
         ("a shaper that hides 10 Mbit/s", |link| {
@@ -63,7 +63,7 @@ fn first_upload(change: Change, control: usize) -> (Duration, usize) {
     })
 }
 
-pub(crate) fn sharing() {
+pub(super) fn sharing() {
     let cases: [fn(); 4] = [
         || block_on(own_flows()),
         || block_on(beside_cubic(true)),

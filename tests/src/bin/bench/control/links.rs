@@ -36,7 +36,7 @@ fn sawtooth(path: &mut Path) {
     path.down_delay = |time| Duration::from_secs_f64(0.2 * (time.as_secs_f64() / 3.0).fract());
 }
 
-pub(crate) fn run() {
+pub(super) fn run() {
     let options = OPTIONS.get_or_init(Options::default);
     let case = |name: &str, megabits, change, target| Case {
         name: name.into(),
