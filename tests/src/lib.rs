@@ -89,4 +89,5 @@ pub fn hex(text: &str) -> Vec<u8> {
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/library.md")]
+#[doc = include_str!("../../docs/congestion.md")]
 struct Docs;

@@ -1,5 +1,6 @@
 //! Builds, tests and measures quicstamp. Each task installs what it lacks.
 
+mod c_library;
 mod ebpf;
 mod elsewhere;
 mod fuzz;
@@ -53,6 +54,8 @@ enum Task {
     },
     /// Build the Debian package
     Package,
+    /// Build the C library into target/release/c, with its header and its pkg-config file
+    CLibrary,
     /// Rebuild the checked-in XDP object
     BuildEbpf,
 }
@@ -76,8 +79,15 @@ fn run(task: Task) -> Result<()> {
         Task::Bench { groups } => run_optimised("bench", &groups),
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),
+        Task::CLibrary => {
+            build_release(&["--package", "quicstamp-c"])?;
+            let built = target_dir().join("release");
+            c_library::install(&built, &built.join("c"))?;
+            step(&format!("wrote {}", built.join("c").display()));
+            Ok(())
+        }
         Task::Package => {
-            build_release(&["--package", "quicstamp"])?;
+            build_release(&["--package", "quicstamp", "--package", "quicstamp-c"])?;
             package::build(&target_dir().join("release/quicstamp")).map(drop)
         }
         Task::BuildEbpf => ebpf::update(),

@@ -7,15 +7,18 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::c_library;
 use crate::host::{Run, install, step};
 
 const DOCS: &str = "usr/share/doc/quicstamp";
 
 /// Files of the repository, with their places in the package.
-const COPIED: [(&str, &str); 11] = [
+const COPIED: [(&str, &str); 13] = [
     ("packaging/debian/conffiles", "DEBIAN/conffiles"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
+    ("packaging/debian/triggers", "DEBIAN/triggers"),
+    ("timestamp-user/c/examples/arrivals.c", "usr/share/doc/quicstamp/examples/arrivals.c"),
     ("packaging/quicstamp.toml", "etc/quicstamp/quicstamp.toml"),
     ("packaging/quicstamp.service", "lib/systemd/system/quicstamp.service"),
     ("packaging/quicstamp-detach.service", "lib/systemd/system/quicstamp-detach.service"),
@@ -34,7 +37,7 @@ const GENERATED: [(&[&str], &str); 4] = [
     (&["completions", "zsh"], "usr/share/zsh/vendor-completions/_quicstamp"),
 ];
 
-/// Packages `binary`, and returns the path of the package, which is beside it.
+/// Packages `binary` with the C library beside it, and returns the path of the package, which is there too.
 pub(crate) fn build(binary: &Path) -> Result<PathBuf> {
     install(&["dpkg-dev"])?;
     step("building the Debian package");
@@ -56,6 +59,9 @@ pub(crate) fn build(binary: &Path) -> Result<PathBuf> {
 
     put("usr/bin/quicstamp", &fs::read(binary)?)?;
     Command::new("strip").arg(root.join("usr/bin/quicstamp")).run()?;
+    c_library::install(&binary.with_file_name(""), &root.join("usr"))?;
+    let installed = ["usr/include", "usr/lib"].map(|directory| root.join(directory));
+    Command::new("chmod").args(["--recursive", "u=rwX,go=rX"]).args(installed).run()?;
     for (source, path) in COPIED {
         put(path, &fs::read(source)?)?;
     }

@@ -12,6 +12,8 @@ use quicstamp_quic::estimate::{DelayEstimator, PathMeter};
 /// number and the time move, and the payload's length.
 pub(crate) const PACKETS: &[&str] = &[
     "00  00 01 01 01  00 01 04 0800c0ff  01 01 05 0202000001  03 01 0c 83178307 02000001 01 00 01 0a",
+    "03  00 01 01 01  00 01 01 01  01 01 05 0202000001  03 01 0c 83178307 02000001 01 00 00 0a",
+    "40  00 01 01 01  00 01 01 01  01 01 08 0302000001 010000  03 01 0d 40b1 02000001 02 0250 01 00010a",
     "01  00 01 01 01  01 01 05 0201000000  03 01 06 020100000000",
     "02  00 01 01 01  01 01 05 0201000000  03 01 06 340109000000",
     "04  40 01 01 01  00 01 01 01  01 01 0c 3e0101000000 3e0001000000  00 01 04 7e750100",
@@ -20,6 +22,7 @@ pub(crate) const PACKETS: &[&str] = &[
 
 pub(crate) const PARAMETERS: &[&str] = &[
     "0a 01 05  3e 01 04  8004ac07 02 40ff  8004ac26 01 03  8000ebd9 01 01  8051a7d0 01 07",
+    "9fed5311 01 20  9fed5312 01 02  8ff0a001 01 01  8ff0a002 01 0a  8ff0a003 01 03  8ff0a004 01 03",
     "8ff0a002 01 20  8ff0a003 01 14  50de 00",
 ];
 
@@ -57,10 +60,11 @@ pub(crate) fn packets(input: &[u8]) {
     let Some((&settings, mut steps)) = input.split_first() else {
         return;
     };
-    let format = AckFormat::ALL[usize::from(settings & 3) % AckFormat::ALL.len()];
+    let format =
+        AckFormat::ALL[usize::from((settings & 3) | (settings >> 4 & 4)) % AckFormat::ALL.len()];
     let multipath = settings & 4 != 0;
     let reserve = [Reserve::up_to(256), Reserve::up_to(24), Reserve::constant(40)]
-        [usize::from(settings >> 3) % 3];
+        [usize::from(settings >> 3 & 7) % 3];
     let mut params = [(); 2].map(|()| if multipath { vec![0x3e, 1, 4] } else { Vec::new() });
     let mut ends = [0, 1].map(|index| {
         end(format, reserve.unwrap(), [Side::Client, Side::Server][index], &mut params[index])

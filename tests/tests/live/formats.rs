@@ -6,9 +6,10 @@ use std::time::Duration;
 use quicstamp_client::Source;
 use quicstamp_proto::frame::Frame;
 use quicstamp_quic::AckFormat::{self, InPlace, OneWayDelay};
-use quicstamp_quic::Timestamps;
 use quicstamp_quic::estimate::DelayEstimator;
-use quicstamp_tests::quic::{Cipher, Fate, Medians, Pair, Setup, client_daemon, drain};
+use quicstamp_quic::{Timestamps, Traced};
+use quicstamp_tests::quic::{Cipher, Fate, Medians, Pair, Setup, client_daemon, drain, transfer};
+use quicstamp_tests::udp::PORT;
 use quicstamp_tests::{Host, Rig, Testbed, until};
 use quinn::ConnectionError;
 
@@ -166,4 +167,30 @@ async fn a_lying_peer_is_not() {
     pair.upload(100_000).await;
     assert!(pair.up.timestamp_stats().unwrap().implausible >= 60);
     assert!(audit.partial().stamped.len() < honest + 5);
+}
+
+#[tokio::test]
+async fn one_server_gives_each_client_its_own_format() {
+    use AckFormat::{Mvfst, ReceiveTs, ReceiveTs04};
+
+    let rig = Rig::with_daemon();
+    let all = [OneWayDelay, Mvfst, ReceiveTs, ReceiveTs04];
+    let server = Setup::server(&rig).config(|config| config.ack_formats(&all).unwrap());
+    let server = server.build(&rig.server);
+    let singles = all.map(|format| (Setup::client(&rig).format(format), format));
+    for (client, format) in singles.into_iter().chain([(Setup::client(&rig), ReceiveTs04)]) {
+        let client = client.build(&rig.client);
+        let (up, down) = tokio::join!(client.dial((rig.server.v4, PORT)), server.accept());
+        let (up, down) = (up.unwrap(), down.unwrap());
+        assert_eq!((up.peer_ack_format(), down.ack_format()), (Some(format), Some(format)));
+        let (mut feed, mut trace) = (up.feed(1000).unwrap(), up.trace(1000).unwrap());
+        transfer(&up, &down, 200_000).await;
+        let samples = drain(&mut feed);
+        assert!(samples.len() > if format == OneWayDelay { 0 } else { 130 }, "{format}");
+        if format == Mvfst {
+            // quinn marks its packets, so the ACKs have ECN counts.
+            let is_extended = |packet: &Traced| packet.frames.starts_with(&[0x40, 0xb1]);
+            assert!(drain(&mut trace).iter().any(is_extended) && up.stats().path.lost_packets == 0);
+        }
+    }
 }

@@ -4,6 +4,7 @@ mod access;
 mod addresses;
 mod adopting;
 mod bad_input;
+mod c_library;
 mod commands;
 mod datagrams;
 mod doctor;

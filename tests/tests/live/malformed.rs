@@ -102,7 +102,7 @@ async fn a_frame_outside_one_rtt() {
 #[tokio::test]
 async fn a_parameter_out_of_range() {
     for (parameter, value, reason) in
-        [("8004ac26 01 00", 21, "above 20"), ("8000ebd9 01 01", 4, "above 3")]
+        [("9fed5312 01 00", 21, "above 20"), ("8000ebd9 01 01", 4, "above 3")]
     {
         let rig = Rig::without_daemon();
         let client = sharing(Setup::client(&rig)).build(&rig.client);
@@ -153,7 +153,7 @@ async fn on_a_multipath_connection() {
     for (frames, code, reason) in CASES.into_iter().chain([huge_id]) {
         let (rig, cipher) = (Rig::without_daemon(), Cipher::default());
         let client = Setup::client(&rig).cipher(cipher).build_noq(&rig.client, true);
-        let server = strict(Setup::server(&rig)).build_noq(&rig.server, true);
+        let server = strict(Setup::server(&rig).format(ReceiveTs)).build_noq(&rig.server, true);
         let (up, down) = tokio::join!(
             quic::noq::dial(&client, (rig.server.v4, PORT)),
             quic::noq::accept(&server)

@@ -4,6 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use qlog::reader::{Event, QlogSeqReader};
+use quicstamp_quic::AckFormat;
 use quicstamp_tests::quic::Setup;
 use quicstamp_tests::{Rig, Testbed, block_on, until};
 use serde_json::Value;
@@ -156,4 +157,31 @@ fn a_server_without_the_extension_gets_a_clear_message() {
         let error = std::io::read_to_string(probe.0.stderr.take().unwrap()).unwrap();
         assert!(error.contains("speaks QUIC, but does not offer receive timestamps"), "{error}");
     });
+}
+
+#[test]
+fn a_server_that_gives_stamps_and_asks_for_none_is_measured() {
+    for format in [AckFormat::ReceiveTs, AckFormat::ReceiveTs04, AckFormat::Mvfst] {
+        let rig = Rig::with_daemon();
+        let qlog = rig.path("qlog");
+        let output = block_on(async {
+            let server =
+                Setup::server(&rig).format(format).config(|config| config.max_timestamps(0));
+            let server = server.build(&rig.server);
+            let mut probe =
+                rig.quicstamp(&["probe", V4, "--insecure", "--json", "--duration", "1"]);
+            probe.args(
+                ["receive-ts", "receive-ts-04", "mvfst"].map(|name| format!("--ack-format={name}")),
+            );
+            probe.arg("--qlog").arg(&qlog).stdout(std::process::Stdio::piped());
+            let mut probe = rig.client.namespace.spawn(&mut probe).unwrap();
+            let connection = server.accept().await.unwrap();
+            // It refuses the question for its sources.
+            while connection.accept_bi().await.is_ok() {}
+            std::io::read_to_string(probe.0.stdout.take().unwrap()).unwrap()
+        });
+        let report: serde_json::Value = output.parse().unwrap();
+        assert!(report["stamped_share"].as_f64().unwrap() > 0.5, "{format}: {report}");
+        assert!(std::fs::read_to_string(qlog).unwrap().contains("time_us"));
+    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use quicstamp_proto::frame::Frame;
 use quicstamp_quic::Rate;
 use quicstamp_quic::estimate::Phase;
-use quicstamp_quic::path_data::PathData;
+use quicstamp_quic::path_data::{Bdp, PathData};
 use quicstamp_quic::resume::{Cache, Keys, PathSharing, Resumption};
 use quicstamp_tests::quic::{self, Cipher, End, Route};
 use quicstamp_tests::resume::{Means, SERVER, bandwidth, forged, kept};
@@ -62,6 +62,26 @@ async fn only_what_the_server_sent_to_this_address_makes_it_jump() {
         let Resumption { phase, jump, retreated, .. } = known.resume(600_000).await;
         assert_eq!((phase, retreated), (Phase::Normal, false));
         assert!(jump.unwrap() <= bandwidth(&known.frame).bytes_in(RTT * 5 / 4) / 2);
+    }
+}
+
+/// picoquic returns a frame with this lifetime, whatever it was sent.
+fn as_picoquic_returns(frame: &PathData) -> PathData {
+    let PathData::Bdp(bdp) = frame else { panic!("{frame:?}") };
+    let lifetime = Duration::from_millis(86_400_000_000);
+    PathData::Bdp(Bdp::new(lifetime, bdp.bandwidth(), bdp.rtt(), bdp.client()))
+}
+
+#[tokio::test]
+async fn a_returned_lifetime_neither_spoils_a_frame_nor_prolongs_it() {
+    for (lifetime, has_expired) in [(HOUR, false), (Duration::from_secs(2), true)] {
+        let known = Known::new(Means::Bdp, lifetime).await;
+        tokio::time::sleep(lifetime * u32::from(has_expired)).await;
+        let frame = as_picoquic_returns(&known.frame);
+        assert_eq!(
+            known.return_over(&known.route, &frame, 600_000).await.jump.is_none(),
+            has_expired
+        );
     }
 }
 

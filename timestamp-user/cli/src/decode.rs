@@ -12,7 +12,7 @@ use quicstamp_proto::{AckFormat, Exponent};
 use serde::Serialize;
 
 use self::path_data::PathFields;
-use crate::{Format, Global, output};
+use crate::{Global, output};
 
 /// The largest UDP payload fits several times over, however its hex is spaced.
 const MAX_INPUT: u64 = 1 << 20;
@@ -21,12 +21,13 @@ const MAX_INPUT: u64 = 1 << 20;
 pub(crate) struct Args {
     /// A packet's decrypted payload; without it, or with -, standard input is read
     hex: Vec<String>,
-    /// The receiver's receive_timestamps_exponent [default: 0], or for a one-way delay Time Stamp
+    /// The receiver's receive_timestamps_exponent [default: 0, or 3 in mvfst's frames], or for a one-way delay Time Stamp
     /// the sender's ack_delay_exponent [default: 3]
     #[arg(long, value_name = "N", value_parser = exponent)]
     exponent: Option<Exponent>,
-    #[command(flatten)]
-    format: Format,
+    /// The format, where the frame type does not tell [default: receive-ts, or else receive-ts-04]
+    #[arg(long, value_name = "FORMAT", value_parser = crate::ack_formats())]
+    ack_format: Option<AckFormat>,
 }
 
 fn exponent(text: &str) -> Result<Exponent> {
@@ -42,7 +43,27 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         [dash] if dash == "-" => read_input()?,
         words => words.join(" "),
     };
-    let report = Report::new(&hex::parse(&text)?, args.format.ack_format, args.exponent)?;
+    let payload = hex::parse(&text)?;
+    let read = |format| Report::new(&payload, format, args.exponent);
+    let report = match (read(args.ack_format.unwrap_or_default()), args.ack_format) {
+        (first, Some(_)) => first?,
+        // The two revisions share their frame types.
+        (Ok(report), None) => {
+            if read(AckFormat::ReceiveTs04)
+                .is_ok_and(|other| other.to_string() != report.to_string())
+            {
+                log::warn!(
+                    "this is read as receive-ts; it could also be --ack-format receive-ts-04"
+                );
+            }
+            report
+        }
+        (Err(error), None) => {
+            let report = read(AckFormat::ReceiveTs04).or(Err(error))?;
+            log::info!("this is read as receive-ts-04");
+            report
+        }
+    };
     Ok(output::print(global.json, &report, &report)?)
 }
 
@@ -128,7 +149,7 @@ impl Explained {
         };
         let section = ack.as_ref().and_then(|ack| ack.timestamps);
         let timestamps = section
-            .map(|section| section.decode(exponent.unwrap_or_default()))
+            .map(|section| section.decode(exponent.unwrap_or(section.usual_exponent())))
             .transpose()?
             .into_iter()
             .flatten();

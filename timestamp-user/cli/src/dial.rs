@@ -7,15 +7,18 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::select_ok;
 use quicstamp_client::{Datagram, Source, Stamp};
-use quicstamp_quic::{Config, Timestamps};
+use quicstamp_quic::Timestamps;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 
 use crate::client::{self, PATIENCE, Tuning};
 use crate::trust::Trust;
-use crate::{Format, output, serve};
+use crate::{Formats, output, serve};
 
 /// The head start of each address over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
+
+/// So many round trips without a stamp show that none will come.
+const TRIES: u32 = 8;
 
 const MAX_ADDRESSES: usize = 8;
 
@@ -30,7 +33,7 @@ pub(crate) struct Target {
     #[command(flatten)]
     trust: Trust,
     #[command(flatten)]
-    format: Format,
+    formats: Formats,
 }
 
 impl Target {
@@ -42,7 +45,7 @@ impl Target {
             (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {shown}"))?;
         // A zone belongs to the address, and not to the certificate.
         let name = self.server_name.as_deref().unwrap_or(host.split('%').next().unwrap_or(host));
-        let (tls, format) = (&self.trust.tls()?, self.format.ack_format);
+        let (tls, config) = (&self.trust.tls()?, &self.formats.config()?);
 
         let attempt = async |(turn, address): (u32, SocketAddr)| {
             tokio::time::sleep(STAGGER * turn).await;
@@ -51,8 +54,8 @@ impl Target {
             } else {
                 Ipv6Addr::UNSPECIFIED.into()
             };
-            let mut config = Config::default();
-            config.ack_format(format).source(Arc::new(socket_time));
+            let mut config = config.clone();
+            config.source(Arc::new(socket_time));
             let socket = serve::bind(SocketAddr::new(any, 0))?;
             let (endpoint, connecting) =
                 client::connect(&mut config, tls.clone(), socket, (address, name), tune)?;
@@ -71,12 +74,30 @@ impl Target {
 
         let connection = answer
             .map_err(|error| explain(&error).context(format!("cannot connect to {shown}")))?;
+        let formats = Vec::from_iter(self.formats.ack_format.iter().map(|format| format.name()));
         ensure!(
-            connection.ack_format().is_some(),
-            "{shown} speaks QUIC, but does not offer receive timestamps in the {format} format; run `quicstamp serve` there, with the same --ack-format"
+            may_give_stamps(&connection).await,
+            "{shown} speaks QUIC, but does not offer receive timestamps as {}; run `quicstamp serve` there, with the same --ack-format",
+            formats.join(" or ")
         );
         Ok((endpoint, connection))
     }
+}
+
+/// A server that asks for stamps knows the format. One that only gives them need not say so.
+async fn may_give_stamps(connection: &Connection) -> bool {
+    if connection.ack_format().is_some() || connection.peer_ack_format().is_none() {
+        return connection.peer_ack_format().is_some();
+    }
+    for _ in 0..TRIES {
+        // Two are acknowledged at once.
+        (0..2).for_each(|_| drop(connection.send_datagram(vec![0; 1000].into())));
+        tokio::time::sleep(connection.rtt() + Duration::from_millis(30)).await;
+        if connection.timestamp_stats().is_some_and(|stats| stats.timestamps_received > 0) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Good enough for the arrival of ACKs, so a client needs no daemon on its own host.

@@ -54,7 +54,7 @@ impl Recorder {
         label: &'static str,
         traced: bool,
     ) -> Result<Self> {
-        let (format, start) = (connection.ack_format().unwrap_or_default(), Instant::now());
+        let (format, start) = (connection.peer_ack_format().unwrap_or_default(), Instant::now());
         Ok(Self {
             recording: Recording { label, format, start, packets: Vec::new(), samples: Vec::new() },
             feed: connection.feed(MAX_PACKETS).context("the connection has no feed")?,

@@ -58,11 +58,17 @@ impl Global {
     }
 }
 
-#[derive(Args, Clone, Copy)]
-struct Format {
-    /// How ACKs carry time
-    #[arg(long, value_name = "FORMAT", default_value_t, value_parser = ack_formats())]
-    ack_format: AckFormat,
+#[derive(Args)]
+struct Formats {
+    /// How ACKs may carry time; repeat it to offer several
+    #[arg(long, value_name = "FORMAT", default_values_t = AckFormat::USUAL.to_vec(), value_parser = ack_formats())]
+    ack_format: Vec<AckFormat>,
+}
+
+impl Formats {
+    fn config(&self) -> Result<quicstamp_quic::Config> {
+        Ok(quicstamp_quic::Config::default().ack_formats(&self.ack_format)?.clone())
+    }
 }
 
 fn ack_formats() -> impl TypedValueParser<Value = AckFormat> {

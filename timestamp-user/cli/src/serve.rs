@@ -18,7 +18,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::identity::Identity;
-use crate::{Format, Global, output, service, signals};
+use crate::{Formats, Global, output, service, signals};
 
 /// Rides out a stall of some milliseconds. The kernel grants no more than `net.core.rmem_max`.
 pub(crate) const RECEIVE_BUFFER: usize = 4 << 20;
@@ -32,7 +32,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDR")]
     listen: SocketAddr,
     #[command(flatten)]
-    format: Format,
+    formats: Formats,
     /// A certificate chain in PEM, in place of a self-signed certificate
     #[arg(long, value_name = "FILE", requires = "key")]
     cert: Option<PathBuf>,
@@ -89,8 +89,8 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     };
     let keys =
         Arc::new(args.congestion_keys.as_ref().map(Keys::open).transpose()?.unwrap_or_default());
-    let mut config = Config::default();
-    config.ack_format(args.format.ack_format).listener(Options::default().daemon(global.socket()));
+    let mut config = args.formats.config()?;
+    config.listener(Options::default().daemon(global.socket()));
     if args.bdp {
         config.enable_bdp(EnableBdp::ReceiveAndReturn);
     }

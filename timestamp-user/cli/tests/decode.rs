@@ -112,3 +112,18 @@ fn path_data_is_shown() {
         assert!(text.contains(line), "{text}");
     }
 }
+
+#[test]
+fn mvfst_and_revision_04_need_no_flag() {
+    let first = &frames(&["40b080161b8f406f000480161b8f8001eb840100057d7048190a0e08"])[0];
+    assert_eq!(first["timestamps"][1], json!({"packet_number": 1_448_846, "time_us": 109_240}));
+    let second =
+        &frames(&["40b1803a13b23e0100000103000000803a13b280067d560200018000cfaa00024bd602"])[0];
+    assert_eq!((&second["name"], &second["ecn"]["ce"]), (&json!("ACK_EXTENDED"), &json!(0)));
+    assert_eq!(second["timestamps"][2], json!({"packet_number": 3_806_127, "time_us": 401_040}));
+
+    let later = "83178307 4064 00 01 04 03 04  02  00 04 417c 0a0a0505  09 04 140a0a0505";
+    assert_eq!(frames(&[later]), frames(&[EXAMPLE]));
+    assert_eq!(frames(&[later, "--ack-format", "receive-ts-04"]), frames(&[EXAMPLE]));
+    assert!(decode(&[later, "--ack-format", "receive-ts"], "").is_err());
+}

@@ -3,8 +3,8 @@
 use std::iter;
 use std::ops::{Range, RangeInclusive};
 
-use crate::codepoint::frame;
-use crate::timestamps::Timestamps;
+use crate::codepoint::{feature, frame};
+use crate::timestamps::{Style, Timestamps};
 use crate::varint::Reader;
 use crate::{AckFormat, Error};
 
@@ -23,7 +23,9 @@ pub(crate) enum Addition {
     /// One integer behind Largest Acknowledged.
     TimeStamp,
     /// A Receive Timestamps section at the end.
-    Ranges,
+    Ranges(Style),
+    /// An integer ahead of the ECN counts, which says whether they follow, and a section of mvfst's.
+    Features,
 }
 
 impl AckType {
@@ -55,7 +57,7 @@ impl AckType {
         matches!(self.plain, frame::PATH_ACK | frame::PATH_ACK_ECN)
     }
 
-    const fn has_ecn(self) -> bool {
+    pub(crate) const fn has_ecn(self) -> bool {
         matches!(self.plain, frame::ACK_ECN | frame::PATH_ACK_ECN)
     }
 }
@@ -93,18 +95,24 @@ pub struct Ack<'a> {
     ranges: &'a [u8],
 }
 
-/// Where the fields of the plain ACK lie in the frame. An addition follows either part.
+/// Where the fields of the plain ACK lie in the frame. An addition may follow each part.
 #[derive(Clone, Debug)]
 pub(crate) struct Fields {
     /// From behind the type to Largest Acknowledged.
     pub(crate) head: Range<usize>,
-    /// From ACK Delay to the ECN counts.
+    /// From ACK Delay to the last range.
     pub(crate) tail: Range<usize>,
+    /// The ECN counts, or nothing where they would be.
+    pub(crate) ecn: Range<usize>,
 }
 
 impl<'a> Ack<'a> {
     /// Reads on behind the type of `frame`.
-    pub(crate) fn parse(ty: AckType, frame: &[u8], reader: &mut Reader<'a>) -> Result<Self, Error> {
+    pub(crate) fn parse(
+        mut ty: AckType,
+        frame: &[u8],
+        reader: &mut Reader<'a>,
+    ) -> Result<Self, Error> {
         const NEGATIVE: Error = Error::encoding("an ACK range reaches below packet 0");
 
         let offset = |reader: &Reader<'_>| frame.len() - reader.0.len();
@@ -112,8 +120,8 @@ impl<'a> Ack<'a> {
         let path = ty.has_path().then(|| reader.path_id()).transpose()?;
         let largest = reader.varint()?;
         let head = head_start..offset(reader);
-        let has = |addition| ty.addition == Some(addition);
-        let time_stamp = has(Addition::TimeStamp).then(|| reader.varint()).transpose()?;
+        let has_time_stamp = ty.addition == Some(Addition::TimeStamp);
+        let time_stamp = has_time_stamp.then(|| reader.varint()).transpose()?;
 
         let tail_start = offset(reader);
         let delay = reader.varint()?;
@@ -127,14 +135,28 @@ impl<'a> Ack<'a> {
         }
         let ranges = reader.since(ranges_start);
 
-        let mut ecn = None;
+        let tail = tail_start..offset(reader);
+        let style = match ty.addition {
+            Some(Addition::Ranges(style)) => Some(style),
+            Some(Addition::Features) => {
+                let features = reader.varint()?;
+                if features & !feature::ALL != 0 {
+                    return Err(Error::encoding("an ACK has an unknown feature"));
+                }
+                ty.plain = if features & feature::ECN != 0 { frame::ACK_ECN } else { frame::ACK };
+                (features & feature::TIMESTAMPS != 0).then_some(Style::Mvfst)
+            }
+            _ => None,
+        };
+
+        let (ecn_start, mut ecn) = (offset(reader), None);
         if ty.has_ecn() {
             let (ect0, ect1, ce) = (reader.varint()?, reader.varint()?, reader.varint()?);
             ecn = Some(EcnCounts { ect0, ect1, ce });
         }
-        let fields = Fields { head, tail: tail_start..offset(reader) };
+        let fields = Fields { head, tail, ecn: ecn_start..offset(reader) };
         let timestamps =
-            has(Addition::Ranges).then(|| Timestamps::parse(largest, reader)).transpose()?;
+            style.map(|style| Timestamps::parse(style, largest, reader)).transpose()?;
         Ok(Self { path, largest, time_stamp, delay, ecn, timestamps, ty, fields, ranges })
     }
 

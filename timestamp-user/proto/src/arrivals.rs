@@ -1,10 +1,11 @@
 //! The range builder: keeps stamps until an ACK takes them, and writes the Timestamp Ranges.
 
 use std::collections::VecDeque;
-
-use bytes::BufMut;
+use std::time::Duration;
 
 use crate::ack::Ack;
+use crate::format::Ranges;
+use crate::timestamps::Style;
 use crate::varint;
 
 /// The most stamps that wait for an ACK.
@@ -15,6 +16,9 @@ const IDLE_CAPACITY: usize = 32;
 
 /// Room for a range's two header fields, unless it lies 16,384 packets back or holds 64 stamps.
 const RANGE_HEADER: usize = 3;
+
+/// Room for what mvfst's frames have ahead of the ranges.
+const MVFST_HEADER: usize = 1 + 4 + 8;
 
 /// Ordered as the draft orders timestamps, but oldest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,10 +52,17 @@ pub(crate) struct Arrivals {
 }
 
 impl Arrivals {
-    /// `limit` is the peer's per ACK, here and below.
-    pub(crate) fn insert(&mut self, packet_number: u64, ticks: u64, limit: u64) {
-        let arrival = Arrival { ticks, packet_number, acked: false };
+    /// `time` is since the basis.
+    pub(crate) fn insert(&mut self, packet_number: u64, time: Duration, rules: Ranges) {
+        let Ranges { style, limit, exponent } = rules;
+        let arrival = Arrival { ticks: exponent.ticks(time), packet_number, acked: false };
         match self.waiting.back().copied() {
+            Some(newest)
+                if style == Style::Mvfst
+                    && (arrival < newest || packet_number <= newest.packet_number) =>
+            {
+                return;
+            }
             Some(newest) if arrival < newest => {
                 let index = self.waiting.partition_point(|&other| other < arrival);
                 self.waiting.insert(index, arrival);
@@ -71,14 +82,15 @@ impl Arrivals {
     }
 
     /// The size of a section with all that the peer's limit allows. It errs upward.
-    pub(crate) fn section_len(&self, limit: u64) -> usize {
+    pub(crate) fn section_len(&self, Ranges { style, limit, .. }: Ranges) -> usize {
         let Some(newest) = self.waiting.back() else {
             return 1;
         };
         let count = self.waiting.len().min(bounded(limit));
         let older = self.cost.min(count.saturating_sub(1) * (RANGE_HEADER + 8));
+        let header = if style == Style::Mvfst { MVFST_HEADER } else { 0 };
         // One byte for the range count, and one for each count that may pass 63.
-        1 + count / 64 + RANGE_HEADER + varint::len(newest.ticks) + older
+        header + 1 + count / 64 + RANGE_HEADER + varint::len(newest.ticks) + older
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -98,25 +110,31 @@ impl Arrivals {
         }
     }
 
-    /// Writes the section for the [acknowledged](Self::acknowledge) `ack` in at most `room` bytes,
-    /// which must be one at least. Returns how many stamps it holds: the newest that fit.
+    /// Writes the section for an ACK that has been [seen](Self::acknowledge), with the newest stamps
+    /// that fit. Returns its length and their number, unless not even an empty one fits.
     pub(crate) fn write(
         &mut self,
-        ack: &Ack<'_>,
-        limit: u64,
-        room: usize,
-        out: &mut impl BufMut,
-    ) -> usize {
-        let waiting = self.waiting.make_contiguous();
-        let count = fit(waiting, ack.largest, bounded(limit), room);
+        largest_acked: u64,
+        rules: Ranges,
+        mut out: &mut [u8],
+    ) -> Option<(usize, usize)> {
+        let (Ranges { style, exponent, .. }, room) = (rules, out.len());
+        let (waiting, out) = (self.waiting.make_contiguous(), &mut out);
+        let latest = (style == Style::Mvfst).then(|| {
+            waiting.last().map_or([0; 2], |last| [last.packet_number, last.ticks << exponent.get()])
+        });
+        let header: usize = latest.into_iter().flatten().map(varint::len).sum();
+        let count = fit(waiting, largest_acked, rules, room.checked_sub(header + 1)?);
         let kept = waiting.len() - count;
         let ranges = || waiting[kept..].chunk_by(|&older, newer| newer.continues_to(older)).rev();
 
+        latest.into_iter().flatten().for_each(|value| varint::put(out, value));
         varint::put(out, ranges().count() as u64);
-        let mut previous = None;
+        let (mut previous, mut anchor) = (None, largest_acked);
         for range in ranges() {
-            varint::put(out, ack.largest - range[range.len() - 1].packet_number);
-            varint::put(out, range.len() as u64);
+            varint::put(out, anchor - range[range.len() - 1].packet_number);
+            varint::put(out, range.len() as u64 - style.bias());
+            anchor = style.anchor(largest_acked, range[0].packet_number).unwrap_or(0);
             for &Arrival { ticks, .. } in range.iter().rev() {
                 varint::put(out, previous.replace(ticks).map_or(ticks, |newer| newer - ticks));
             }
@@ -127,7 +145,7 @@ impl Arrivals {
             self.waiting.shrink_to(IDLE_CAPACITY);
         }
         self.recount();
-        count
+        Some((room - out.len(), count))
     }
 
     fn recount(&mut self) {
@@ -140,22 +158,25 @@ fn bounded(limit: u64) -> usize {
     limit.min(MAX_WAITING as u64) as usize
 }
 
-/// How many of the newest `arrivals` a section of `room` bytes holds.
-fn fit(arrivals: &[Arrival], largest_acked: u64, limit: usize, room: usize) -> usize {
+/// How many of the newest `arrivals` fit in `room` bytes, behind a range count of one byte.
+fn fit(arrivals: &[Arrival], largest_acked: u64, rules: Ranges, room: usize) -> usize {
     let growth = |count: u64| varint::len(count) - varint::len(count - 1);
-    let (mut len, mut ranges, mut in_range) = (1, 0, 0);
+    let (mut len, mut ranges, mut in_range) = (0, 0, 0);
     let mut newer: Option<Arrival> = None;
     let fits = |&&arrival: &&Arrival| {
         if newer.is_some_and(|newer| newer.continues_to(arrival)) {
             in_range += 1;
-            len += growth(in_range);
+            len += growth(in_range - rules.style.bias());
         } else {
             (ranges, in_range) = (ranges + 1, 1);
-            len += growth(ranges) + varint::len(largest_acked - arrival.packet_number) + 1;
+            let anchor =
+                newer.and_then(|newer| rules.style.anchor(largest_acked, newer.packet_number));
+            let gap = anchor.unwrap_or(largest_acked) - arrival.packet_number;
+            len += growth(ranges) + varint::len(gap) + 1;
         }
         len += varint::len(newer.map_or(arrival.ticks, |newer| newer.ticks - arrival.ticks));
         newer = Some(arrival);
         len <= room
     };
-    arrivals.iter().rev().take(limit).take_while(fits).count()
+    arrivals.iter().rev().take(bounded(rules.limit)).take_while(fits).count()
 }

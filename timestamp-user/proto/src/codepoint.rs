@@ -15,6 +15,9 @@ pub(crate) mod frame {
     pub(crate) const PATH_ACK_RECEIVE_TIMESTAMPS: u64 = 0x0317_8309;
     pub(crate) const PATH_ACK_RECEIVE_TIMESTAMPS_ECN: u64 = 0x0317_830a;
 
+    pub(crate) const MVFST_ACK_RECEIVE_TIMESTAMPS: u64 = 0xb0;
+    pub(crate) const MVFST_ACK_EXTENDED: u64 = 0xb1;
+
     pub(crate) const TIMESTAMPED_ACK: u64 = 0x34;
     pub(crate) const TIMESTAMPED_ACK_ECN: u64 = 0x35;
 
@@ -31,11 +34,25 @@ pub(crate) mod param {
     pub(crate) const MAX_RECEIVE_TIMESTAMPS_PER_ACK: u64 = 0x4_ac07;
     pub(crate) const RECEIVE_TIMESTAMPS_EXPONENT: u64 = 0x4_ac26;
 
+    pub(crate) const MAX_RECEIVE_TIMESTAMPS_PER_ACK_04: u64 = 0x1fed_5311;
+    pub(crate) const RECEIVE_TIMESTAMPS_EXPONENT_04: u64 = 0x1fed_5312;
+
+    /// mvfst has these two as well.
     pub(crate) const IN_PLACE_MAX_TIMESTAMPS: u64 = 0xff0_a002;
     pub(crate) const IN_PLACE_EXPONENT: u64 = 0xff0_a003;
+
+    pub(crate) const MVFST_ENABLED: u64 = 0xff0_a001;
+    pub(crate) const MVFST_FEATURES: u64 = 0xff0_a004;
 
     pub(crate) const ENABLE_ONE_WAY_DELAY: u64 = 0x10de;
 
     pub(crate) const ENABLE_BDP: u64 = 0xebd9;
     pub(crate) const SUPPORT_CONGESTION_DATA: u64 = 0x51_a7d0;
+}
+
+/// The bits of the Features field in mvfst's ACK_EXTENDED.
+pub(crate) mod feature {
+    pub(crate) const ECN: u64 = 1;
+    pub(crate) const TIMESTAMPS: u64 = 2;
+    pub(crate) const ALL: u64 = ECN | TIMESTAMPS;
 }

@@ -1,12 +1,13 @@
 use std::time::Duration;
 
+use crate::format::Formats;
 use crate::path_data::{EnableBdp, Roles};
 use crate::{AckFormat, varint};
 
 /// What an endpoint asks of its peer, and how much room it gives its own stamps.
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub(crate) format: AckFormat,
+    pub(crate) formats: Formats,
     pub(crate) max_timestamps: u16,
     pub(crate) exponent: Exponent,
     pub(crate) reserve: Reserve,
@@ -17,7 +18,7 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            format: AckFormat::default(),
+            formats: Formats::of(AckFormat::USUAL),
             max_timestamps: 255,
             exponent: Exponent(0),
             reserve: Reserve::default(),
@@ -28,10 +29,24 @@ impl Default for Config {
 }
 
 impl Config {
-    /// How ACKs carry time. The one-way delay format takes none of the other settings.
+    /// Offers this format alone. The one-way delay format takes none of the other settings.
     pub fn ack_format(&mut self, format: AckFormat) -> &mut Self {
-        self.format = format;
+        self.formats = Formats::of(&[format]);
         self
+    }
+
+    /// Offers these formats, in any order. A connection takes the best that its peer offers too.
+    ///
+    /// The default is [`AckFormat::USUAL`].
+    pub fn ack_formats(&mut self, formats: &[AckFormat]) -> Result<&mut Self, ConfigError> {
+        if formats.is_empty() {
+            return Err(ConfigError::NoFormat);
+        }
+        if formats.contains(&AckFormat::InPlace) && formats.contains(&AckFormat::Mvfst) {
+            return Err(ConfigError::InPlaceWithMvfst);
+        }
+        self.formats = Formats::of(formats);
+        Ok(self)
     }
 
     /// The most timestamps that the peer may put in one ACK. Zero asks for none.
@@ -74,6 +89,9 @@ pub struct Exponent(u8);
 impl Exponent {
     /// The `ack_delay_exponent` of an end that announces none.
     pub const DEFAULT_ACK_DELAY: Self = Self(3);
+
+    /// What mvfst uses unless it is told otherwise.
+    pub(crate) const MVFST: Self = Self(3);
 
     /// Takes 0 to 20.
     pub const fn new(exponent: u64) -> Result<Self, ConfigError> {
@@ -158,4 +176,10 @@ pub enum ConfigError {
     /// See [`Reserve`].
     #[error("a reserve of {0} bytes is invalid; use {min} to {max}", min = Reserve::MIN, max = Reserve::MAX)]
     Reserve(usize),
+    /// See [`Config::ack_formats`].
+    #[error("no ACK format is named; name one at least")]
+    NoFormat,
+    /// See [`Config::ack_formats`].
+    #[error("the formats in-place and mvfst have the same parameters; offer one of them")]
+    InPlaceWithMvfst,
 }

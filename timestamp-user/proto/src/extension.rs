@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use self::collect::Collector;
 use self::lend::Lending;
-use crate::format::{Ends, Outgoing, Terms};
+use crate::format::{Ends, Outgoing, Ranges, Terms};
 use crate::params::Params;
 use crate::path::Paths;
 use crate::path_data::{Exchange, Kind, PathData};
@@ -110,7 +110,7 @@ impl Extension {
         self.start = now;
         self.own_delay_exponent = Params(params).ack_delay_exponent().unwrap_or_default();
         self.multipath = Params(params).offers_multipath();
-        (self.config.format.spec().offer)(&self.config, params);
+        self.config.formats.offer(&self.config, params);
         self.exchange = Exchange::start(&self.config, side, params).map(Box::new);
     }
 
@@ -133,7 +133,7 @@ impl Extension {
         self.peer_delay_exponent = peer.ack_delay_exponent()?;
         let Self { own_delay_exponent, peer_delay_exponent, .. } = *self;
         let ends = Ends { peer, own_delay_exponent, peer_delay_exponent };
-        self.terms = Some((self.config.format.spec().negotiate)(&self.config, &ends)?);
+        self.terms = Some(self.config.formats.negotiate(&self.config, &ends)?);
         if let Some(exchange) = &mut self.exchange {
             exchange.negotiate(peer)?;
         }
@@ -145,15 +145,28 @@ impl Extension {
         self.terms.unwrap_or_default()
     }
 
-    /// The format in which this end sends time, if the peer has asked for it. A peer that asks
-    /// knows the format, and so may be expected to send it too.
+    /// The format in which this end sends time, if the peer has asked for it.
     pub fn ack_format(&self) -> Option<AckFormat> {
-        self.terms().outgoing.map(|_| self.config.format)
+        self.time_format(true).map(|(format, _)| format)
+    }
+
+    /// The format and the exponent of the times in this end's `own` ACKs, or in the peer's, if those
+    /// may have any. Whether a peer that announces nothing sends some, only its ACKs can tell.
+    pub fn time_format(&self, own: bool) -> Option<(AckFormat, Exponent)> {
+        let terms = self.terms();
+        let exponent = match terms.outgoing {
+            _ if !own => terms.incoming?,
+            Some(Outgoing::Ranges(Ranges { exponent, .. }) | Outgoing::TimeStamp { exponent }) => {
+                exponent
+            }
+            None => return None,
+        };
+        Some((terms.format, exponent))
     }
 
     /// Whether the peer has asked when each packet arrived.
     pub fn wants_stamps(&self) -> bool {
-        matches!(self.terms().outgoing, Some(Outgoing::Ranges { .. }))
+        matches!(self.terms().outgoing, Some(Outgoing::Ranges(_)))
     }
 
     /// Whether a CONNECTION_CLOSE frame has been sent or received.
@@ -187,7 +200,7 @@ impl Extension {
 
     fn max_for_acks(&self) -> usize {
         match self.terms.map(|terms| terms.outgoing) {
-            None | Some(Some(Outgoing::Ranges { .. })) => self.config.reserve.cap,
+            None | Some(Some(Outgoing::Ranges(_))) => self.config.reserve.cap,
             Some(_) => self.min_reserve(),
         }
     }

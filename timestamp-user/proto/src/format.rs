@@ -1,18 +1,21 @@
 //! The ways in which an ACK can carry time. A format is one file, and one row of the table here.
 
 mod in_place;
+mod mvfst;
 mod one_way_delay;
 mod receive_ts;
+mod receive_ts_04;
 
 use std::fmt;
 
 use crate::ack::AckType;
 use crate::params::Params;
+use crate::timestamps::Style;
 use crate::{Config, Error, Exponent};
 
 macro_rules! formats {
     ($($(#[$attribute:meta])* $variant:ident => $spec:path,)*) => {
-        /// How ACKs carry time. An endpoint uses one format, and ends that differ send plain ACKs.
+        /// How ACKs carry time. An endpoint offers some formats, and a connection uses one or none.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
         #[non_exhaustive]
         pub enum AckFormat {
@@ -33,16 +36,29 @@ macro_rules! formats {
 }
 
 formats! {
-    /// A stamp for each packet, in frames of their own. The only format that serves multipath.
+    /// A stamp for each packet, in frames of their own, as in revision 02 of the IETF draft. It serves
+    /// multipath too.
     #[default]
     ReceiveTs => receive_ts::SPEC,
     /// A stamp for each packet, at the end of every 1-RTT ACK.
     InPlace => in_place::SPEC,
     /// One time in every 1-RTT ACK: that at which the ACK is sent.
     OneWayDelay => one_way_delay::SPEC,
+    /// As [`ReceiveTs`](Self::ReceiveTs), in revision 04.
+    ReceiveTs04 => receive_ts_04::SPEC,
+    /// A stamp for each packet that arrived in order, in the frames of Meta's mvfst. Their precision
+    /// is mvfst's choice, and 8 µs between two ends on this crate.
+    Mvfst => mvfst::SPEC,
 }
 
 impl AckFormat {
+    /// What an endpoint offers by default.
+    pub const USUAL: &[Self] = &[Self::ReceiveTs04, Self::ReceiveTs];
+
+    /// Both ends must rank the formats alike, so this order can never change.
+    const BEST_FIRST: [Self; Self::ALL.len()] =
+        [Self::ReceiveTs04, Self::ReceiveTs, Self::Mvfst, Self::InPlace, Self::OneWayDelay];
+
     /// The format's name on a command line.
     pub const fn name(self) -> &'static str {
         self.spec().name
@@ -55,12 +71,52 @@ impl fmt::Display for AckFormat {
     }
 }
 
+/// The formats that an endpoint offers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Formats(u8);
+
+impl Formats {
+    pub(crate) fn of(formats: &[AckFormat]) -> Self {
+        Self(formats.iter().fold(0, |set, &format| set | 1 << format as u8))
+    }
+
+    fn iter(self) -> impl Iterator<Item = AckFormat> {
+        AckFormat::BEST_FIRST.into_iter().filter(move |&format| self.0 & 1 << format as u8 != 0)
+    }
+
+    pub(crate) fn offer(self, config: &Config, out: &mut Vec<u8>) {
+        self.iter().for_each(|format| (format.spec().offer)(config, out));
+    }
+
+    pub(crate) fn negotiate(self, config: &Config, ends: &Ends<'_>) -> Result<Terms, Error> {
+        for format in self.iter() {
+            if let Some(terms) = (format.spec().negotiate)(config, ends)? {
+                return Ok(Terms { format, ..terms });
+            }
+        }
+        // A peer may give stamps and announce nothing. The two revisions have the same frame types,
+        // and only the older is known to be sent so.
+        let unannounced = [AckFormat::ReceiveTs, AckFormat::ReceiveTs04];
+        let format = unannounced.into_iter().find(|&one| self.iter().any(|own| own == one));
+        Ok(format.map_or_else(Terms::default, |format| Terms { format, ..Terms::asking(config) }))
+    }
+}
+
+impl fmt::Debug for Formats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.iter()).finish()
+    }
+}
+
 pub(crate) struct Spec {
     name: &'static str,
     pub(crate) frames: &'static [AckType],
+    /// How its ranges are written, if it has any.
+    pub(crate) style: Option<Style>,
     /// Appends the format's transport parameters.
-    pub(crate) offer: fn(&Config, &mut Vec<u8>),
-    pub(crate) negotiate: fn(&Config, &Ends<'_>) -> Result<Terms, Error>,
+    offer: fn(&Config, &mut Vec<u8>),
+    /// Has terms if both ends have announced the format.
+    negotiate: fn(&Config, &Ends<'_>) -> Result<Option<Terms>, Error>,
 }
 
 /// What the transport parameters of both ends say.
@@ -73,16 +129,43 @@ pub(crate) struct Ends<'a> {
 /// What has been agreed. The default is plain ACKs both ways.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Terms {
+    /// Of both directions.
+    pub(crate) format: AckFormat,
     pub(crate) outgoing: Option<Outgoing>,
     /// The exponent of the peer's times, if it may send any.
     pub(crate) incoming: Option<Exponent>,
     /// Whether the format replaces every plain ACK in 1-RTT packets.
     pub(crate) compulsory: bool,
+    /// What the peer takes in mvfst's ACK_EXTENDED.
+    pub(crate) features: u64,
+}
+
+impl Terms {
+    /// The peer may send ranges if `config` asks for any.
+    fn asking(config: &Config) -> Self {
+        Self { incoming: (config.max_timestamps > 0).then_some(config.exponent), ..Self::default() }
+    }
+
+    /// The type that the plain ACK `ty` is sent as, and its Features field.
+    pub(crate) fn extend(&self, ty: AckType) -> Option<(u64, Option<u64>)> {
+        let with_features =
+            (self.format == AckFormat::Mvfst).then(|| mvfst::extend(ty, self.features));
+        with_features.flatten().or_else(|| Some((ty.extended(self.format)?.code, None)))
+    }
 }
 
 /// What this end adds to its ACKs.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Outgoing {
-    Ranges { limit: u64, exponent: Exponent },
+    Ranges(Ranges),
     TimeStamp { exponent: Exponent },
+}
+
+/// How the peer wants its ranges.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ranges {
+    pub(crate) style: Style,
+    /// The most stamps in one ACK.
+    pub(crate) limit: u64,
+    pub(crate) exponent: Exponent,
 }

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use crate::arrivals::Arrivals;
 use crate::departures::Departures;
+use crate::format::Ranges;
 use crate::window::Window;
 use crate::{Stats, varint};
 
@@ -31,7 +32,7 @@ pub(crate) struct Path {
     pub(crate) ack_len: usize,
     /// From when on the stack may have an ACK to send.
     pub(crate) ack_due: Option<Instant>,
-    /// Whether the last ACK had to leave its stamps behind.
+    /// Whether an ACK had to leave its stamps behind, and none has taken any since.
     pub(crate) owes: bool,
     pub(crate) stats: Stats,
     abandoned: bool,
@@ -42,9 +43,9 @@ impl Path {
         packet_number == self.window.next()
     }
 
-    /// Asks for the room that the waiting stamps need, as far as the peer's `limit` allows them.
-    pub(crate) fn want_room(&mut self, limit: u64) {
-        self.wanted = TYPE_GROWTH + self.arrivals.section_len(limit);
+    /// Asks for the room that the waiting stamps need, as far as the peer's limit allows them.
+    pub(crate) fn want_room(&mut self, rules: Ranges) {
+        self.wanted = TYPE_GROWTH + self.arrivals.section_len(rules);
     }
 
     /// Notes a packet, and tells whether it is surely the first of its number.
@@ -112,11 +113,11 @@ impl Paths {
     }
 
     /// Makes room for the stamps that are owed, in an ACK that is `due`. Tells whether there are any.
-    pub(crate) fn call_in(&mut self, limit: u64, due: Instant) -> bool {
+    pub(crate) fn call_in(&mut self, rules: Ranges, due: Instant) -> bool {
         let mut any = false;
-        for path in self.paths.iter_mut().filter(|path| path.owes) {
+        for path in self.paths.iter_mut().filter(|path| path.owes && !path.arrivals.is_empty()) {
             (path.owes, path.ack_due, any) = (false, Some(due), true);
-            path.want_room(limit);
+            path.want_room(rules);
         }
         any
     }

@@ -27,12 +27,12 @@ struct Offset {
 }
 
 impl Plausibility {
-    /// Tells whether the peer's `times`, good to a `tick`, fit between `sent` and `acked`.
+    /// Tells whether the peer's `times`, good to an `error`, fit between `sent` and `acked`.
     pub(crate) fn admit(
         &mut self,
         sent: Instant,
         times: RangeInclusive<Duration>,
-        tick: Duration,
+        error: Duration,
         acked: Instant,
     ) -> bool {
         let nanos = |duration: Duration| duration.as_nanos() as i128;
@@ -48,7 +48,7 @@ impl Plausibility {
         }
 
         let round_trip = nanos(acked.saturating_duration_since(sent));
-        let tolerance = nanos(tick + SLACK) + round_trip / DRIFT;
+        let tolerance = nanos(error + SLACK) + round_trip / DRIFT;
         let local = nanos(acked.saturating_duration_since(offset.origin));
         let earliest = local - round_trip - nanos(*times.start()) - tolerance;
         let latest = local - nanos(*times.end()) + tolerance;

@@ -14,6 +14,7 @@ pub(crate) struct Extended<'a> {
     pub(crate) ty: u64,
     pub(crate) fields: Fields,
     pub(crate) time_stamp: Option<u64>,
+    pub(crate) features: Option<u64>,
     pub(crate) section: &'a [u8],
 }
 
@@ -48,7 +49,7 @@ impl<'a> Rewriter<'a> {
 
     /// The frame must grow by no more than is [`spare`](Self::spare).
     pub(crate) fn extend(&mut self, ack: &Extended<'_>) {
-        let (start, Fields { head, tail }) = (self.next, &ack.fields);
+        let (start, Fields { head, tail, ecn }) = (self.next, &ack.fields);
         self.copy(self.gap.end..start);
         self.put_integer(ack.ty);
         self.copy(start + head.start..start + head.end);
@@ -56,8 +57,12 @@ impl<'a> Rewriter<'a> {
             self.put_integer(ticks);
         }
         self.copy(start + tail.start..start + tail.end);
+        if let Some(features) = ack.features {
+            self.put_integer(features);
+        }
+        self.copy(start + ecn.start..start + ecn.end);
         self.put(ack.section);
-        self.next = start + tail.end;
+        self.next = start + ecn.end;
         self.gap.end = self.next;
     }
 

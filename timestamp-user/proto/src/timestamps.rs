@@ -1,10 +1,39 @@
-//! Reads the Receive Timestamps section of an ACK.
+//! The Receive Timestamps section of an ACK.
 
 use std::iter;
 use std::time::Duration;
 
-use crate::varint::Reader;
-use crate::{Error, Exponent};
+use crate::arrivals::Arrivals;
+use crate::format::Ranges;
+use crate::varint::{self, Reader};
+use crate::{AckFormat, Error, Exponent};
+
+/// How a format writes the section.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Style {
+    #[default]
+    Revision02,
+    /// A range's count is stored less one.
+    Revision04,
+    /// The newest packet and its time come first. Each range starts from the one before, so packet
+    /// numbers only fall.
+    Mvfst,
+}
+
+impl Style {
+    /// By how much a range's count is stored less.
+    pub(crate) const fn bias(self) -> u64 {
+        matches!(self, Self::Revision04) as u64
+    }
+
+    /// What the next range's gap counts down from, behind a range that ended in `smallest`.
+    pub(crate) const fn anchor(self, largest_acked: u64, smallest: u64) -> Option<u64> {
+        match self {
+            Self::Mvfst => smallest.checked_sub(2),
+            _ => Some(largest_acked),
+        }
+    }
+}
 
 /// When a peer says that a packet arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,9 +45,17 @@ pub struct Timestamp {
     pub time: Duration,
 }
 
+impl Timestamp {
+    /// For [`Timestamps::write`].
+    pub const fn new(packet_number: u64, time: Duration) -> Self {
+        Self { packet_number, time }
+    }
+}
+
 /// A Receive Timestamps section whose structure and packet numbers are valid.
 #[derive(Clone, Copy, Debug)]
 pub struct Timestamps<'a> {
+    style: Style,
     largest_acked: u64,
     /// The ranges, behind their count.
     ranges: &'a [u8],
@@ -28,19 +65,64 @@ pub struct Timestamps<'a> {
 }
 
 impl<'a> Timestamps<'a> {
-    pub(crate) fn parse(largest_acked: u64, reader: &mut Reader<'a>) -> Result<Self, Error> {
+    /// Reads the section at the start of `bytes`, and returns it with its length. It belongs to an
+    /// ACK in `format` with that Largest Acknowledged.
+    pub fn read(
+        format: AckFormat,
+        largest_acked: u64,
+        bytes: &'a [u8],
+    ) -> Result<(Self, usize), Error> {
+        let style = format.spec().style.ok_or(Error::encoding("this format has no ranges"))?;
+        let mut reader = Reader(bytes);
+        let section = Self::parse(style, largest_acked.min(varint::MAX), &mut reader)?;
+        Ok((section, bytes.len() - reader.0.len()))
+    }
+
+    /// Writes such a section with the newest `stamps` that fit in `out`, and at most 2,048. Returns
+    /// its length and how many it holds, unless the format has no ranges or not even an empty one fits.
+    ///
+    /// What the format cannot say is left out: a packet above `largest_acked`, a time above 2^62-1
+    /// microseconds, and in mvfst's a packet that arrived out of order.
+    pub fn write(
+        format: AckFormat,
+        largest_acked: u64,
+        exponent: Exponent,
+        stamps: impl IntoIterator<Item = Timestamp>,
+        out: &mut [u8],
+    ) -> Option<(usize, usize)> {
+        let style = format.spec().style.filter(|_| largest_acked <= varint::MAX)?;
+        let mut stamps = Vec::from_iter(stamps.into_iter().filter(|stamp| {
+            stamp.packet_number <= largest_acked && stamp.time.as_micros() <= varint::MAX.into()
+        }));
+        stamps.sort_unstable_by_key(|stamp| (stamp.time, stamp.packet_number));
+        let (mut arrivals, rules) =
+            (Arrivals::default(), Ranges { style, limit: u64::MAX, exponent });
+        stamps.iter().for_each(|stamp| arrivals.insert(stamp.packet_number, stamp.time, rules));
+        arrivals.write(largest_acked, rules, out)
+    }
+
+    pub(crate) fn parse(
+        style: Style,
+        largest_acked: u64,
+        reader: &mut Reader<'a>,
+    ) -> Result<Self, Error> {
         const NEGATIVE_PACKET: Error = Error::encoding("a timestamp range reaches below packet 0");
         const NEGATIVE_TIME: Error = Error::encoding("a timestamp lies before the basis");
 
+        if style == Style::Mvfst {
+            reader.skip(2)?;
+        }
         let range_count = reader.varint()?;
         let start = *reader;
         let (mut count, mut newest_ticks, mut ticks) = (0, 0, 0);
+        let mut anchor = Some(largest_acked);
         for _ in 0..range_count {
-            let largest = largest_acked.checked_sub(reader.varint()?).ok_or(NEGATIVE_PACKET)?;
-            let len = reader.varint()?;
-            if len > largest + 1 {
-                return Err(NEGATIVE_PACKET);
-            }
+            let gap = reader.varint()?;
+            let largest =
+                anchor.and_then(|anchor| anchor.checked_sub(gap)).ok_or(NEGATIVE_PACKET)?;
+            let len = reader.varint()? + style.bias();
+            let smallest = (largest + 1).checked_sub(len).ok_or(NEGATIVE_PACKET)?;
+            anchor = style.anchor(largest_acked, smallest);
             for _ in 0..len {
                 let delta = reader.varint()?;
                 if count == 0 {
@@ -51,7 +133,7 @@ impl<'a> Timestamps<'a> {
                 count += 1;
             }
         }
-        Ok(Self { largest_acked, ranges: reader.since(start), count, newest_ticks })
+        Ok(Self { style, largest_acked, ranges: reader.since(start), count, newest_ticks })
     }
 
     /// How many timestamps all ranges hold together.
@@ -59,9 +141,14 @@ impl<'a> Timestamps<'a> {
         self.count
     }
 
+    /// The exponent that holds unless another was announced: 3 in mvfst's frames, and else 0.
+    pub fn usual_exponent(&self) -> Exponent {
+        if self.style == Style::Mvfst { Exponent::MVFST } else { Exponent::default() }
+    }
+
     /// The timestamps in wire order, which is newest first.
     ///
-    /// `exponent` is the one that the frame's receiver announced.
+    /// `exponent` is the one that the frame's receiver announced, or in mvfst's frames mvfst's own.
     pub fn decode(
         &self,
         exponent: Exponent,
@@ -69,14 +156,16 @@ impl<'a> Timestamps<'a> {
         if exponent.time(self.newest_ticks).is_none() {
             return Err(Error::encoding("a timestamp delta exceeds 2^62-1 microseconds"));
         }
-        let largest_acked = self.largest_acked;
+        let Self { style, largest_acked, .. } = *self;
         let mut reader = Reader(self.ranges);
         let (mut packet_number, mut left_in_range, mut previous) = (0, 0, None);
+        let mut anchor = Some(largest_acked);
         // `parse` has shown that nothing here goes below zero.
         Ok(iter::from_fn(move || {
             while left_in_range == 0 {
-                packet_number = largest_acked - reader.varint().ok()? + 1;
-                left_in_range = reader.varint().ok()?;
+                packet_number = anchor? - reader.varint().ok()? + 1;
+                left_in_range = reader.varint().ok()? + style.bias();
+                anchor = style.anchor(largest_acked, packet_number - left_in_range);
             }
             left_in_range -= 1;
             packet_number -= 1;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use quicstamp_client::{Options, StampSource};
 use quicstamp_proto::path_data::{EnableBdp, Roles};
-use quicstamp_proto::{AckFormat, Exponent, Reserve};
+use quicstamp_proto::{AckFormat, ConfigError, Exponent, Reserve};
 use quicstamp_store::{Cache, Keys};
 
 use crate::Gro;
@@ -40,10 +40,18 @@ impl Default for Config {
 }
 
 impl Config {
-    /// How ACKs carry time. The default is [`AckFormat::ReceiveTs`].
+    /// Offers this format alone.
     pub fn ack_format(&mut self, format: AckFormat) -> &mut Self {
         self.extension.ack_format(format);
         self
+    }
+
+    /// Offers these formats, in any order. A connection takes the best that its peer offers too.
+    ///
+    /// The default is [`AckFormat::USUAL`].
+    pub fn ack_formats(&mut self, formats: &[AckFormat]) -> Result<&mut Self, ConfigError> {
+        self.extension.ack_formats(formats)?;
+        Ok(self)
     }
 
     /// The most timestamps that the peer may put in one ACK: 255 by default, and zero for none.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
 use quicstamp_client::Stamp;
-use quicstamp_proto::{Extension, Level, Packet, Side};
+use quicstamp_proto::{AckFormat, Extension, Level, Packet, Side};
 
 use crate::shared::Shared;
 use crate::state::State;
@@ -50,7 +50,8 @@ impl Hook {
     ) -> Arc<Self> {
         let (now, trusts_stack) = (Instant::now(), !shared.distrusts_stack.load(Relaxed));
         let mut mute = quicstamp_proto::Config::default();
-        let config = if trusts_stack { &shared.config.extension } else { mute.max_timestamps(0) };
+        mute.ack_format(AckFormat::ReceiveTs).max_timestamps(0);
+        let config = if trusts_stack { &shared.config.extension } else { &mute };
         let mut extension = Extension::new(config, now.checked_sub(BASIS_LEAD).unwrap_or(now));
         let side = if server_name.is_some() { Side::Client } else { Side::Server };
         extension.start(side, params, now);
@@ -125,7 +126,7 @@ impl Hook {
         self.is_unsent.store(true, Relaxed);
         self.update(|state| {
             state.extension.on_send_with(packet, payload, reserve, size, Instant::now);
-            state.record(|format| Traced {
+            state.record(true, |format| Traced {
                 sent: true,
                 ..Traced::received(packet, payload, size, format, Instant::now())
             });
@@ -149,7 +150,7 @@ impl Hook {
                 state.obstruct(Obstacle::ForeignSocket);
             }
             let time = found.flatten().map(|stamp| stamp.time.into());
-            state.record(|format| {
+            state.record(false, |format| {
                 Traced::received(packet, payload, size, format, time.unwrap_or_else(Instant::now))
             });
             match state.extension.on_receive(packet, payload, time, Instant::now) {

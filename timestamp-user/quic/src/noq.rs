@@ -1,7 +1,7 @@
 //! The binding to noq, for servers and clients. It is used as the one to quinn is.
 //!
 //! With multipath, each path has its own packet numbers and its own
-//! [feed](crate::Timestamps::path_feed). That takes [`AckFormat::ReceiveTs`](crate::AckFormat): the
+//! [feed](crate::Timestamps::path_feed). That takes a [usual format](crate::AckFormat::USUAL): the
 //! other formats have no PATH_ACK, so with them a multipath connection yields no samples.
 
 #[cfg_attr(

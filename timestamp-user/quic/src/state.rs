@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use quicstamp_client::Stamp;
 use quicstamp_proto::path_data::Wanted;
-use quicstamp_proto::{AckFormat, Error, Extension, Rate, Sample};
+use quicstamp_proto::{AckFormat, Error, Exponent, Extension, Rate, Sample};
 
 use crate::feed::Feeds;
 use crate::gro::Vote;
@@ -109,8 +109,12 @@ impl State {
         feed
     }
 
-    pub(crate) fn record(&mut self, packet: impl Fn(Option<AckFormat>) -> Traced) {
-        self.traces.publish(|()| [packet(self.extension.ack_format())]);
+    pub(crate) fn record(
+        &mut self,
+        is_own: bool,
+        packet: impl Fn(Option<(AckFormat, Exponent)>) -> Traced,
+    ) {
+        self.traces.publish(|()| [packet(self.extension.time_format(is_own))]);
     }
 
     pub(crate) fn on_new_path(&mut self, now: Instant) {

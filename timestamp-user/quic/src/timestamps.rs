@@ -57,6 +57,11 @@ pub trait Timestamps: Connection {
         self.hook()?.state().extension.ack_format()
     }
 
+    /// The format in which the peer may send time. Whether it does, only its ACKs can tell.
+    fn peer_ack_format(&self) -> Option<AckFormat> {
+        Some(self.hook()?.state().extension.time_format(false)?.0)
+    }
+
     /// The extension's counts so far, over all paths.
     fn timestamp_stats(&self) -> Option<Stats> {
         Some(self.hook()?.state().extension.stats())

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use quicstamp_proto::frame::Frame;
-use quicstamp_proto::{AckFormat, Level, Packet};
+use quicstamp_proto::{AckFormat, Exponent, Level, Packet};
 
 /// A 0-RTT or a 1-RTT packet that a connection has sent or received.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub struct Traced {
     pub elicits_ack: bool,
     /// The extensions' frames in it, as on the wire. `quicstamp_proto::frame` reads them.
     pub frames: Vec<u8>,
+    /// The format and the exponent to read an ACK among them by. Two formats share their frame types.
+    pub format: Option<(AckFormat, Exponent)>,
 }
 
 impl Traced {
@@ -30,11 +32,12 @@ impl Traced {
         packet: Packet,
         mut payload: &[u8],
         size: usize,
-        format: Option<AckFormat>,
+        format: Option<(AckFormat, Exponent)>,
         time: Instant,
     ) -> Self {
         let (mut elicits_ack, mut frames) = (false, Vec::new());
-        let agreed = format.filter(|_| packet.level == Level::OneRtt);
+        let format = format.filter(|_| packet.level == Level::OneRtt);
+        let agreed = format.map(|(format, _)| format);
         while let Ok(Some(frame)) = Frame::parse_agreed(payload, agreed) {
             elicits_ack |= frame.elicits_ack();
             if frame.is_extension() {
@@ -50,6 +53,7 @@ impl Traced {
             size,
             elicits_ack,
             frames,
+            format,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use lru::LruCache;
 use quicstamp_proto::path_data::Bdp;
@@ -19,12 +19,19 @@ pub struct Book(Mutex<Pages>);
 
 #[derive(Debug)]
 struct Pages {
-    /// When each BDP frame was sent. A frame has no tag, so only these are believed.
-    frames: LruCache<Bdp, SystemTime>,
+    /// When each BDP frame was sent, and its lifetime. A frame has no tag, so only these are believed.
+    frames: LruCache<Values, (SystemTime, Duration)>,
     /// When a jump to each client last met congestion. What was saved before is void.
     retreats: LruCache<IpAddr, SystemTime>,
     /// The clients with a jump under way. Each belongs to a live connection.
     leased: HashSet<IpAddr>,
+}
+
+/// What a frame is known by. picoquic returns a lifetime of its own, so that is no part of it.
+type Values = (u64, Duration, IpAddr);
+
+const fn values(frame: &Bdp) -> Values {
+    (frame.bandwidth().bps(), frame.rtt(), frame.client())
 }
 
 impl Default for Book {
@@ -45,13 +52,13 @@ impl Book {
     /// Notes a frame that is being sent, and forgets one that the client no longer has.
     pub fn record(&self, frame: Bdp, now: SystemTime, outdated: Option<Bdp>) {
         let frames = &mut self.pages().frames;
-        outdated.and_then(|old| frames.pop(&old));
-        frames.put(frame, now);
+        outdated.and_then(|old| frames.pop(&values(&old)));
+        frames.put(values(&frame), (now, frame.lifetime()));
     }
 
-    /// When `frame` was sent, if this server has sent it.
-    pub fn sent_at(&self, frame: &Bdp) -> Option<SystemTime> {
-        self.pages().frames.get(frame).copied()
+    /// When `frame` was sent and with which lifetime, if this server has sent it.
+    pub fn sent_at(&self, frame: &Bdp) -> Option<(SystemTime, Duration)> {
+        self.pages().frames.get(&values(frame)).copied()
     }
 
     /// Grants the use of what was `saved` about `client`, unless it is in use or void.
@@ -84,7 +91,7 @@ impl Drop for Lease {
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, UNIX_EPOCH};
+    use std::time::UNIX_EPOCH;
 
     use quicstamp_proto::Rate;
 

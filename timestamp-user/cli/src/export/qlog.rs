@@ -40,8 +40,9 @@ pub(super) fn write(
         let mut events = Vec::new();
         for packet in recording.packets.iter().filter(|packet| !packet.frames.is_empty()) {
             // A frame that cannot be read has ended the connection, and the run with it.
-            let mut data =
-                serde_json::to_value(Report::new(&packet.frames, recording.format, None)?)?;
+            let (format, exponent) = packet.format.unzip();
+            let report = Report::new(&packet.frames, format.unwrap_or_default(), exponent)?;
+            let mut data = serde_json::to_value(report)?;
             data["packet_number"] = packet.packet_number.into();
             events.push((
                 packet.time,

@@ -10,4 +10,4 @@ mod socket;
 mod trust;
 
 pub use listener::Listener;
-pub use socket::StampedSocket;
+pub use socket::{ForeignSocket, StampedSocket};

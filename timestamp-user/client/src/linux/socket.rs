@@ -1,18 +1,19 @@
 //! Reads a UDP socket together with its timestamps.
 
+mod foreign;
 mod gro;
 mod sharing;
 mod sys;
+mod times;
 mod wall_clock;
 
 use std::io::{self, IoSliceMut};
 use std::net::UdpSocket;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
-use std::sync::{Mutex, PoisonError};
 
+pub use self::foreign::ForeignSocket;
 use self::gro::Gro;
-use self::sharing::Sharing;
-use self::wall_clock::WallClock;
+use self::times::Times;
 use crate::Received;
 
 /// A UDP socket with receive timestamps, and at first with UDP GRO.
@@ -23,7 +24,7 @@ use crate::Received;
 pub struct StampedSocket {
     socket: UdpSocket,
     gro: Gro,
-    times: Mutex<(WallClock, Sharing)>,
+    times: Times,
 }
 
 impl StampedSocket {
@@ -41,7 +42,7 @@ impl StampedSocket {
         if let Err(error) = sys::enable_timestamps(socket.as_fd()) {
             log::warn!("the kernel refuses socket timestamps ({error}); only XDP can stamp");
         }
-        Ok(Self { gro: Gro::new(socket.as_fd()), socket, times: Mutex::default() })
+        Ok(Self { gro: Gro::new(socket.as_fd()), socket, times: Times::default() })
     }
 
     /// The socket, to send on and to configure.
@@ -77,13 +78,7 @@ impl StampedSocket {
             sys::recv_many(socket, &mut buffers[..room], received, &mut wall_times)
         })?;
         let (received, wall_times) = (&mut received[..count], &mut wall_times[..count]);
-
-        let (wall_clock, sharing) = &mut *self.times.lock().unwrap_or_else(PoisonError::into_inner);
-        sharing.strike(received, wall_times, count == room, || sys::peek_now(socket));
-        let reading = wall_clock.read();
-        for (received, wall_time) in received.iter_mut().zip(wall_times) {
-            received.time = wall_time.and_then(|time| reading?.to_monotonic(time));
-        }
+        self.times.convert(received, wall_times, count == room, || sys::peek_now(socket));
         Ok(count)
     }
 }

@@ -42,10 +42,11 @@ impl Collector {
         let ack_sent = largest.map_or_else(newest, |largest| largest.time + report.ack_delay);
         let start = self.samples.len();
         self.samples.reserve(report.ack.timestamps.map_or(0, |section| section.count() as usize));
-        for Timestamp { packet_number, time } in newest_first {
+        for (ticks, Timestamp { packet_number, time }) in (1..).zip(newest_first) {
             if let Some(departure) = path.departures.take(packet_number) {
                 let sample = report.sample(packet_number, departure, time, ack_sent);
-                self.offer(path, report, sample, time);
+                // A peer may truncate each delta, and so drift by a tick with each.
+                self.offer(path, report.tick * ticks, sample, time);
             }
         }
         self.samples[start..].reverse();
@@ -64,13 +65,13 @@ impl Collector {
             && let Some(received) = time.checked_sub(report.ack_delay)
         {
             let sample = report.sample(report.ack.largest, departure, received, time);
-            self.offer(path, report, sample, time);
+            self.offer(path, report.tick, sample, time);
         }
     }
 
     /// `last` is the latest time that the peer claims between the packet and its ACK.
-    fn offer(&mut self, path: &mut Path, report: &Report<'_>, sample: Sample, last: Duration) {
-        if self.plausibility.admit(sample.sent, sample.received..=last, report.tick, sample.acked) {
+    fn offer(&mut self, path: &mut Path, error: Duration, sample: Sample, last: Duration) {
+        if self.plausibility.admit(sample.sent, sample.received..=last, error, sample.acked) {
             self.samples.push(sample);
         } else {
             path.stats.implausible += 1;

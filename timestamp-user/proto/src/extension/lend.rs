@@ -21,6 +21,8 @@ pub(super) struct Lending {
     datagrams: u16,
     /// The peer has changed when ACKs are due, so they cannot be foreseen.
     has_ack_frequency: bool,
+    /// A packet has gone without the reserve since the last that elicited an ACK.
+    pub(super) was_lent: bool,
     /// The packet that was received last is to be acknowledged at once.
     pub(super) prompt: bool,
 }

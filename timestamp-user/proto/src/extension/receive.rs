@@ -50,7 +50,7 @@ impl Extension {
             (!path.is_next(packet.number), path.admit(packet.number))
         });
         let agreed = self.terms().incoming.filter(|_| packet.level == Level::OneRtt);
-        let agreed = agreed.map(|_| self.config.format);
+        let agreed = agreed.map(|_| self.terms().format);
 
         let (mut elicits_ack, mut has_ack) = (false, false);
         let mut rest = &mut *payload;
@@ -113,14 +113,17 @@ impl Extension {
 
     fn check_ack(&self, ty: AckType, level: Level) -> Result<(), Error> {
         let terms = self.terms();
-        let expected = ty.extended(self.config.format).filter(|_| terms.incoming.is_some());
+        let frames = if terms.incoming.is_some() { terms.format.spec().frames } else { &[] };
         let reason = match ty.addition {
-            None if terms.compulsory && expected.is_some() && level == Level::OneRtt => {
+            None if terms.compulsory
+                && ty.extended(terms.format).is_some()
+                && level == Level::OneRtt =>
+            {
                 "a plain ACK where a timestamped one was negotiated"
             }
             None => return Ok(()),
             Some(_) if level != Level::OneRtt => return Err(OUTSIDE_ONE_RTT),
-            Some(_) if expected.is_none_or(|expected| expected.code != ty.code) => {
+            Some(_) if frames.iter().all(|agreed| agreed.code != ty.code) => {
                 "timestamps in this format were not negotiated"
             }
             Some(_) if ty.has_path() && !self.multipath => "multipath was not negotiated",
@@ -172,9 +175,7 @@ impl Extension {
 
     fn call_in(&mut self, level: Level) -> bool {
         match (self.terms().outgoing, level) {
-            (Some(Outgoing::Ranges { limit, .. }), Level::OneRtt) => {
-                self.paths.call_in(limit, self.basis)
-            }
+            (Some(Outgoing::Ranges(rules)), Level::OneRtt) => self.paths.call_in(rules, self.basis),
             _ => false,
         }
     }
@@ -187,11 +188,11 @@ impl Extension {
             return;
         };
         path.stats.packets_received += 1;
-        if let Outgoing::Ranges { limit, exponent } = outgoing
+        if let Outgoing::Ranges(rules) = outgoing
             && let Some(stamp) = stamp.filter(|&stamp| stamp > self.basis)
         {
-            path.arrivals.insert(packet.number, exponent.ticks(stamp - self.basis), limit);
-            path.want_room(limit);
+            path.arrivals.insert(packet.number, stamp - self.basis, rules);
+            path.want_room(rules);
         }
     }
 }
@@ -225,11 +226,13 @@ fn ack_type(payload: &[u8], agreed: Option<AckFormat>) -> Option<AckType> {
 }
 
 /// Rewrites an extended ACK as PADDING, a plain ACK of type `plain`, and more PADDING.
-fn strip(frame: &mut [u8], plain: u64, Fields { head, tail }: Fields) {
-    let head_start = tail.start - head.len();
+fn strip(frame: &mut [u8], plain: u64, Fields { head, tail, ecn }: Fields) {
+    let tail_start = ecn.start - tail.len();
+    let head_start = tail_start - head.len();
+    frame.copy_within(tail, tail_start);
     frame.copy_within(head, head_start);
     let (padding, mut ty) = frame.split_at_mut(head_start - varint::len(plain));
     padding.fill(PADDING);
     varint::put(&mut ty, plain);
-    frame[tail.end..].fill(PADDING);
+    frame[ecn.end..].fill(PADDING);
 }

@@ -41,7 +41,7 @@ impl Extension {
         now: impl Fn() -> Instant,
     ) {
         let reserve = reserve.min(payload.len());
-        let is_lent = reserve < self.reserve(packet.level);
+        self.lending.was_lent |= reserve < self.reserve(packet.level);
         let mut rewriter = Rewriter::new(payload, reserve);
         self.add_path_data(packet, &mut rewriter);
         let (mut elicits_ack, mut data_len) = (false, 0);
@@ -66,7 +66,7 @@ impl Extension {
         }
         rewriter.finish();
         // Only a packet that elicits an ACK leaves a debt, so two ends cannot prompt each other for ever.
-        if is_lent && elicits_ack {
+        if elicits_ack && std::mem::take(&mut self.lending.was_lent) {
             self.paths.note_debts();
         }
         let now = LazyCell::new(now);
@@ -122,28 +122,29 @@ impl Extension {
         // Stamps that do not fit wait for the next arrival to make room, since only that brings
         // another ACK.
         let wanted_by_others = wanted_by_all - std::mem::take(&mut path.wanted);
-        (path.ack_len, path.ack_due, path.owes) = (ack.fields.tail.end + 8, None, false);
+        (path.ack_len, path.ack_due) = (ack.fields.ecn.end + 8, None);
         path.arrivals.acknowledge(ack);
 
-        let ty = ack.ty.extended(self.config.format)?.code;
+        let (ty, features) = terms.extend(ack.ty)?;
         let share = spare - wanted_by_others.min(spare / 2);
-        let room = (share + ack.fields.head.start).checked_sub(varint::len(ty) + 1)? + 1;
+        let room = (share + ack.fields.head.start)
+            .checked_sub(varint::len(ty) + features.map_or(0, varint::len))?;
         let mut extended =
-            Extended { ty, fields: ack.fields.clone(), time_stamp: None, section: &[] };
+            Extended { ty, fields: ack.fields.clone(), time_stamp: None, features, section: &[] };
         let count = match terms.outgoing? {
             Outgoing::TimeStamp { exponent } => {
                 let ticks = exponent.ticks(now().saturating_duration_since(self.start));
                 extended.time_stamp = Some((varint::len(ticks) <= room).then_some(ticks)?);
                 1
             }
-            Outgoing::Ranges { limit, .. } => {
-                let mut unused = &mut buffer[..];
-                let count = path.arrivals.write(ack, limit, room.min(Reserve::MAX), &mut unused);
-                let len = Reserve::MAX - unused.len();
+            Outgoing::Ranges(rules) => {
+                let out = &mut buffer[..room.min(Reserve::MAX)];
+                let (len, count) = path.arrivals.write(ack.largest, rules, out)?;
                 extended.section = &buffer[..len];
                 count
             }
         };
+        path.owes &= count == 0;
         path.stats.timestamps_sent += count as u64;
         (count > 0 || terms.compulsory).then_some(extended)
     }

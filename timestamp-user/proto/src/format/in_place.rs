@@ -1,24 +1,36 @@
 //! An earlier revision of the receive timestamps draft, which has no frame types of its own. Only
 //! the negotiation tells that an ACK goes on, so it must hold for both ends or for neither.
 
-use super::receive_ts::Ids;
+use super::receive_ts::Revision;
 use super::{Spec, Terms};
-use crate::ack::{AckType, Addition};
 use crate::codepoint::{frame, param};
+use crate::timestamps::Style;
 
-const IDS: Ids = Ids { max: param::IN_PLACE_MAX_TIMESTAMPS, exponent: param::IN_PLACE_EXPONENT };
+pub(super) const REVISION: Revision = Revision {
+    max: param::IN_PLACE_MAX_TIMESTAMPS,
+    exponent: param::IN_PLACE_EXPONENT,
+    style: Style::Revision02,
+};
 
 pub(super) const SPEC: Spec = Spec {
     name: "in-place",
-    frames: &[ack(frame::ACK), ack(frame::ACK_ECN)],
-    offer: |config, out| IDS.offer(config, out),
+    frames: &[
+        REVISION.ack(frame::ACK, "ACK", frame::ACK),
+        REVISION.ack(frame::ACK_ECN, "ACK", frame::ACK_ECN),
+    ],
+    style: Some(REVISION.style),
+    offer: |config, out| {
+        if config.max_timestamps > 0 {
+            REVISION.offer(config, out);
+        }
+    },
     negotiate: |config, ends| {
-        let terms = IDS.negotiate(config, ends.peer)?;
-        let agreed = terms.outgoing.is_some() && terms.incoming.is_some();
-        Ok(if agreed { Terms { compulsory: true, ..terms } } else { Terms::default() })
+        // mvfst means its own frames by the same two parameters.
+        if ends.peer.get(param::MVFST_ENABLED)?.is_some() {
+            return Ok(None);
+        }
+        let terms = REVISION.negotiate(config, ends.peer)?;
+        let agreed = terms.filter(|terms| terms.outgoing.is_some() && terms.incoming.is_some());
+        Ok(agreed.map(|terms| Terms { compulsory: true, ..terms }))
     },
 };
-
-const fn ack(code: u64) -> AckType {
-    AckType { code, name: "ACK", plain: code, addition: Some(Addition::Ranges) }
-}

@@ -12,14 +12,16 @@ pub(super) const SPEC: Spec = Spec {
         ack(frame::TIMESTAMPED_ACK, frame::ACK),
         ack(frame::TIMESTAMPED_ACK_ECN, frame::ACK_ECN),
     ],
+    style: None,
     offer: |_, out| params::put_flag(out, param::ENABLE_ONE_WAY_DELAY),
     negotiate: |_, ends| match ends.peer.get(param::ENABLE_ONE_WAY_DELAY)? {
-        None => Ok(Terms::default()),
-        Some([]) => Ok(Terms {
+        None => Ok(None),
+        Some([]) => Ok(Some(Terms {
             outgoing: Some(Outgoing::TimeStamp { exponent: ends.own_delay_exponent }),
             incoming: Some(ends.peer_delay_exponent),
             compulsory: true,
-        }),
+            ..Terms::default()
+        })),
         Some(_) => Err(Error::parameter("enable_one_way_delay has a value")),
     },
 };

@@ -71,12 +71,12 @@ impl Bdp {
         Duration::from_millis(self.lifetime_millis)
     }
 
-    /// The bottleneck's bandwidth.
+    /// The bottleneck's bandwidth. picoquic sends a window in bytes here, which this misreads.
     pub const fn bandwidth(&self) -> Rate {
         Rate::from_bps(self.bytes_per_second.saturating_mul(8))
     }
 
-    /// The least RTT.
+    /// The least RTT. picoquic sends microseconds here, so this is then 1,000 times too long.
     pub const fn rtt(&self) -> Duration {
         Duration::from_millis(self.rtt_millis)
     }

@@ -5,11 +5,11 @@ use super::*;
 const ONE_STAMP: &str = "83178307 05 00 00 05  01 00 01 0a";
 
 fn refusal(config: &Config, frame: &str) -> Option<ErrorCode> {
-    End::new(config, &Config::default()).receive(0, &hex(frame), 1).err().map(|error| error.code)
+    End::new(config, &revision_02()).receive(0, &hex(frame), 1).err().map(|error| error.code)
 }
 
 fn negotiate(params: &str) -> Result<bool, ErrorCode> {
-    let mut extension = Extension::new(&Config::default(), at(0));
+    let mut extension = Extension::new(&revision_02(), at(0));
     extension.negotiate(&hex(params)).map_err(|error| error.code)?;
     Ok(extension.ack_format().is_some())
 }
@@ -71,7 +71,7 @@ fn the_frame_belongs_in_one_rtt_packets() {
     assert_eq!(Extension::check_handshake_packet(&payload).unwrap_err().code, ProtocolViolation);
     assert_eq!(Extension::check_handshake_packet(&plain_ack([1])), Ok(()));
 
-    let mut extension = End::facing(&Config::default()).extension;
+    let mut extension = End::facing(&revision_02()).extension;
     let early = extension.on_receive(
         Packet { level: Level::ZeroRtt, ..packet(0, 0) },
         &mut payload,

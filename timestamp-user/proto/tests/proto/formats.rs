@@ -1,12 +1,12 @@
 //! The in-place and the one-way delay format.
 
-use quicstamp_proto::AckFormat::{self, InPlace, OneWayDelay, ReceiveTs};
+use quicstamp_proto::AckFormat::{InPlace, OneWayDelay, ReceiveTs};
 use quicstamp_proto::ErrorCode::{FrameEncoding, ProtocolViolation, TransportParameter};
 
 use super::*;
 
 fn using(format: AckFormat) -> Config {
-    Config::default().ack_format(format).clone()
+    revision_02().ack_format(format).clone()
 }
 
 fn agreed(format: AckFormat) -> End {

@@ -3,17 +3,19 @@
 mod errors;
 mod formats;
 mod multipath;
+mod mvfst;
 mod path_data;
 mod properties;
 mod ranges;
 mod samples;
+mod sets;
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use quicstamp_proto::frame::Frame;
-use quicstamp_proto::{Config, Error, Exponent, Extension, Level, Packet, Sample, Side};
+use quicstamp_proto::{AckFormat, Config, Error, Exponent, Extension, Level, Packet, Sample, Side};
 
 const PING: [u8; 1] = [0x01];
 
@@ -60,6 +62,14 @@ fn without_padding(payload: &[u8]) -> Vec<u8> {
     frames(payload).iter().filter(|f| f.ty != 0).flat_map(|f| f.bytes.to_vec()).collect()
 }
 
+/// Without the PADDING at its end, in any format.
+fn trim(mut payload: &[u8]) -> &[u8] {
+    while let [rest @ .., 0] = payload {
+        payload = rest;
+    }
+    payload
+}
+
 /// Packet numbers with microseconds, in wire order.
 fn reported(payload: &[u8], exponent: u64) -> Vec<(u64, u64)> {
     let sections = frames(payload).into_iter().filter_map(|frame| frame.ack?.timestamps);
@@ -69,8 +79,12 @@ fn reported(payload: &[u8], exponent: u64) -> Vec<(u64, u64)> {
         .collect()
 }
 
+fn revision_02() -> Config {
+    Config::default().ack_format(AckFormat::ReceiveTs).clone()
+}
+
 fn asking(max: u16, exponent: u64) -> Config {
-    Config::default().max_timestamps(max).exponent(Exponent::new(exponent).unwrap()).clone()
+    revision_02().max_timestamps(max).exponent(Exponent::new(exponent).unwrap()).clone()
 }
 
 fn packet(path: u32, number: u64) -> Packet {
@@ -113,7 +127,7 @@ impl End {
     }
 
     fn facing(peer: &Config) -> Self {
-        Self::new(&Config::default(), peer)
+        Self::new(&revision_02(), peer)
     }
 
     fn receive(&mut self, number: u64, frames: &[u8], micros: u64) -> Result<Vec<u8>, Error> {

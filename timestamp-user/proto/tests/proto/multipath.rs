@@ -5,7 +5,7 @@ use super::*;
 const MULTIPATH: &str = "3e 01 08";
 
 fn end() -> End {
-    End::on_stacks(&Config::default(), MULTIPATH, &Config::default(), MULTIPATH)
+    End::on_stacks(&revision_02(), MULTIPATH, &revision_02(), MULTIPATH)
 }
 
 fn path_ack(path: u64, packets: impl IntoIterator<Item = u64>) -> Vec<u8> {
@@ -75,7 +75,7 @@ fn the_reserve_yields_to_acks_that_would_not_fit_beside_it() {
 #[test]
 fn path_frames_need_multipath_at_both_ends() {
     for (own, peer) in [("", MULTIPATH), (MULTIPATH, "")] {
-        let mut end = End::on_stacks(&Config::default(), own, &Config::default(), peer);
+        let mut end = End::on_stacks(&revision_02(), own, &revision_02(), peer);
         let refusal = end.receive(0, &hex("83178309 00 00 00 00 00 00"), 1).unwrap_err();
         assert_eq!(refusal.code, ErrorCode::ProtocolViolation);
     }

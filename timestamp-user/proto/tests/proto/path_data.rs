@@ -17,7 +17,7 @@ fn parse(frame: &str) -> PathData {
 }
 
 fn with(bdp: EnableBdp, roles: Roles) -> Config {
-    Config::default().enable_bdp(bdp).congestion_data(roles).clone()
+    revision_02().enable_bdp(bdp).congestion_data(roles).clone()
 }
 
 fn ends(client: &Config, server: &Config) -> [End; 2] {
@@ -66,7 +66,7 @@ fn each_value_of_enable_bdp() {
             (client_takes, server_takes),
             "{value:?}"
         );
-        let [mut client, mut server] = ends(&with(value, Roles::NONE), &Config::default());
+        let [mut client, mut server] = ends(&with(value, Roles::NONE), &revision_02());
         assert_eq!((client.sends(BDP), server.takes(BDP)), (false, refused));
     }
     let [_, mut server] = ends(&on, &on);

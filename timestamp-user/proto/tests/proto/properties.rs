@@ -38,7 +38,7 @@ proptest! {
         cap in 24..=256_usize,
     ) {
         let peer = asking(limit, exponent);
-        let mut end = End::new(Config::default().reserve(Reserve::up_to(cap).unwrap()), &peer);
+        let mut end = End::new(revision_02().reserve(Reserve::up_to(cap).unwrap()), &peer);
         end.pings(arrivals.iter().copied());
         let reserve = end.reserve();
         prop_assert!(reserve <= cap);
@@ -67,7 +67,7 @@ proptest! {
         ty in 0x07..=0x0a_u8,
         fields in vec(prop_oneof![4 => 0..4_u8, 1 => any::<u8>()], 0..40),
     ) {
-        let mut end = End::facing(&Config::default());
+        let mut end = End::facing(&revision_02());
         end.extension.collect(true);
         end.send(&PING, 1);
         if let Ok(stripped) = end.receive(0, &[&[0x83, 0x17, 0x83, ty], &fields[..]].concat(), 2) {

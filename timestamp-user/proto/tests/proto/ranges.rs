@@ -17,14 +17,14 @@ fn late() -> impl Iterator<Item = (u64, u64)> {
 
 #[test]
 fn the_drafts_first_example() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings(in_order());
     assert_eq!(without_padding(&end.ack(in_order().map(|(number, _)| number))), hex(FIRST_EXAMPLE));
 }
 
 #[test]
 fn the_drafts_second_example() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings(in_order().chain(late()));
     assert_eq!(without_padding(&end.ack(87..=100)), hex(SECOND_EXAMPLE));
 
@@ -35,17 +35,17 @@ fn the_drafts_second_example() {
 
 #[test]
 fn ecn_counts_precede_the_section() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings([(1, 10)]);
     let sent = end.send(&hex("03 01 07 00 00  04 05 06"), 0);
     assert_eq!(without_padding(&sent), hex("83178308 01 07 00 00  04 05 06  01 00 01 0a"));
-    let stripped = End::facing(&Config::default()).receive(0, &sent, 20).unwrap();
+    let stripped = End::facing(&revision_02()).receive(0, &sent, 20).unwrap();
     assert_eq!(without_padding(&stripped), hex("03 01 07 00 00  04 05 06"));
 }
 
 #[test]
 fn a_stamp_is_sent_once_and_a_duplicate_changes_nothing() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings([(1, 10), (2, 20), (1, 30)]);
     assert_eq!(reported(&end.ack(1..=2), 0), [(2, 20), (1, 10)]);
     end.pings([(2, 40), (300, 50), (1, 60)]);
@@ -64,7 +64,7 @@ fn the_newest_go_first_and_the_rest_with_a_later_ack() {
 
 #[test]
 fn a_packet_that_the_stack_dropped_is_not_reported() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings([(1, 10), (2, 20), (3, 30), (4, 40)]);
     assert_eq!(reported(&end.ack([1, 3]), 0), [(3, 30), (1, 10)]);
     end.pings([(5, 50)]);
@@ -73,7 +73,7 @@ fn a_packet_that_the_stack_dropped_is_not_reported() {
 
 #[test]
 fn a_packet_without_a_stamp_or_before_the_basis_is_left_out() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings([(1, 0), (2, 20)]);
     end.extension.on_receive(packet(0, 3), &mut PING.clone(), None, || at(30)).unwrap();
     assert_eq!(reported(&end.ack(1..=3), 0), [(2, 20)]);
@@ -90,7 +90,7 @@ fn times_are_rounded_before_they_are_subtracted() {
 #[test]
 fn padding_goes_before_a_final_frame_without_a_length() {
     let stream = hex("08 00 c0ffee");
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.pings([(1, 10)]);
     for frames_before in [vec![], plain_ack([1])] {
         assert!(end.reserve() > 0);
@@ -102,15 +102,15 @@ fn padding_goes_before_a_final_frame_without_a_length() {
 
 #[test]
 fn only_ack_eliciting_packets_make_a_reserve() {
-    let mut end = End::facing(&Config::default());
+    let mut end = End::facing(&revision_02());
     end.receive(1, &[plain_ack([0]), vec![0; 5]].concat(), 10).unwrap();
     assert_eq!(end.reserve(), 0);
 }
 
 #[test]
 fn a_constant_reserve_never_moves() {
-    let config = Config::default().reserve(Reserve::constant(40).unwrap()).clone();
-    let mut end = End::new(&config, &Config::default());
+    let config = revision_02().reserve(Reserve::constant(40).unwrap()).clone();
+    let mut end = End::new(&config, &revision_02());
     assert_eq!(end.reserve(), 40);
     end.pings((1..200).map(|number| (number, number)));
     assert_eq!(end.reserve(), 40);
@@ -123,13 +123,13 @@ fn a_constant_reserve_never_moves() {
 #[test]
 fn an_unknown_frame_leaves_the_rest_as_it_is() {
     let payload = [hex("01 4abc"), hex(FIRST_EXAMPLE)].concat();
-    assert_eq!(End::facing(&Config::default()).receive(1, &payload, 10).unwrap(), payload);
+    assert_eq!(End::facing(&revision_02()).receive(1, &payload, 10).unwrap(), payload);
 }
 
 #[test]
 fn the_reserve_fits_behind_a_long_header_packet() {
-    let config = Config::default().reserve(Reserve::constant(256).unwrap()).clone();
-    let mut end = End::new(&config, &Config::default());
+    let config = revision_02().reserve(Reserve::constant(256).unwrap()).clone();
+    let mut end = End::new(&config, &revision_02());
     for (size, reserve) in [(500, 256), (500, 100), (100, 0)] {
         end.extension.on_long_header(size);
         assert_eq!(end.reserve(), reserve);
@@ -138,4 +138,18 @@ fn the_reserve_fits_behind_a_long_header_packet() {
     assert_eq!(end.reserve(), 0);
     end.extension.on_datagram_sent();
     assert_eq!(end.reserve(), 256);
+}
+
+#[test]
+fn stamps_stay_owed_through_a_probe_that_repeats_the_ack() {
+    let mut end = End::facing(&revision_02());
+    end.pings([(0, 10)]);
+    for number in 0..2 {
+        let mut payload = [plain_ack([0]), PING.into()].concat();
+        end.extension.on_send_with(packet(0, number), &mut payload, 0, 1200, || at(20));
+    }
+    end.next_packet = 2;
+    end.receive(1, &plain_ack([0, 1]), 30).unwrap();
+    assert!(end.extension.prompts_ack());
+    assert_eq!(reported(&end.ack([0, 1]), 0), [(1, 30), (0, 10)]);
 }

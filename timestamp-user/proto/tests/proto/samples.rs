@@ -5,9 +5,9 @@ struct Link(End, End);
 
 impl Link {
     fn new() -> Self {
-        let mut sender = End::facing(&Config::default());
+        let mut sender = End::facing(&revision_02());
         sender.extension.collect(true);
-        Self(sender, End::facing(&Config::default()))
+        Self(sender, End::facing(&revision_02()))
     }
 
     /// Sends a packet at `sent`, which the peer says arrived at `received`, and acks it at `acked`.

@@ -110,11 +110,12 @@ impl Sharing {
     }
 
     fn recognise(&self, bdp: &Bdp) -> Option<Returned> {
+        let (made, lifetime) = self.shared.book.sent_at(bdp)?;
         Some(Returned {
             saved: Saved::new(bdp.bandwidth(), bdp.rtt()),
             client: bdp.client(),
-            made: self.shared.book.sent_at(bdp)?,
-            lifetime: bdp.lifetime(),
+            made,
+            lifetime,
         })
     }
 

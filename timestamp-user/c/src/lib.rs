@@ -1,0 +1,15 @@
+//! libquicstamp, for QUIC stacks in C and C++. The comments of its items become `quicstamp.h`.
+
+#![expect(clippy::missing_safety_doc, reason = "the header states once what pointers must be")]
+
+mod boundary;
+mod listener;
+mod lookup;
+mod ranges;
+mod socket;
+
+pub use self::boundary::*;
+pub use self::listener::*;
+pub use self::lookup::*;
+pub use self::ranges::*;
+pub use self::socket::*;
