@@ -4,6 +4,7 @@ mod ack_times;
 mod awake;
 mod cases;
 mod links;
+mod video;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -54,6 +55,10 @@ impl Options {
 
 pub(crate) fn links() {
     awake::during(links::run);
+}
+
+pub(crate) fn video() {
+    awake::during(video::run);
 }
 
 pub(crate) fn start() {

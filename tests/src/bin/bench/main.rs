@@ -34,6 +34,7 @@ const GROUPS: &[(&str, fn())] = &[
     ("resume", resume::run),
     ("probe", probe::run),
     ("links", control::links),
+    ("video", control::video),
     ("start", control::start),
     ("sharing", control::sharing),
 ];

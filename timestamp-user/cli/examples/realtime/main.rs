@@ -9,6 +9,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use quicstamp_quic::Timestamps;
 use quicstamp_quic::quinn::Binding;
 use quinn::{ClientConfig, EndpointConfig, TransportConfig};
 
@@ -32,8 +33,15 @@ async fn main() -> Result<()> {
     let socket = UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
     let endpoint = binding.endpoint(EndpointConfig::default(), None, socket)?;
     let connection = endpoint.connect_with(config, address, "localhost")?.await?;
-    sender::send(&connection, duration, |rate| {
-        println!("{rate} at an RTT of {:.1?}", connection.rtt())
-    })
-    .await
+    let target = || connection.target_rate().unwrap_or_default();
+    let report = async {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            println!("{} at an RTT of {:.1?}", target(), connection.rtt());
+        }
+    };
+    tokio::select! {
+        result = sender::send(&connection, duration, target) => result,
+        never = report => never,
+    }
 }

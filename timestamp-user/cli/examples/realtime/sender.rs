@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use quicstamp_quic::{Rate, Timestamps};
+use quicstamp_quic::Rate;
 use quinn::Connection;
 use tokio::time::MissedTickBehavior;
 
@@ -12,28 +12,19 @@ const FRAMES: u32 = 30;
 /// The encoder has no use for more.
 const BEST: Rate = Rate::from_bps(50_000_000);
 
-/// Calls `report` with the rate once a second.
+/// Asks for the `target` rate ahead of each frame.
 pub(crate) async fn send(
     connection: &Connection,
     duration: Duration,
-    mut report: impl FnMut(Rate),
+    mut target: impl FnMut() -> Rate,
 ) -> Result<()> {
     let (end, period) = (Instant::now() + duration, Duration::from_secs(1) / FRAMES);
-    let mut rates = connection.target_rates().context("the connection is not the binding's")?;
-    let mut rate = rates.next().await.context("the connection has closed")?;
     let mut frames = tokio::time::interval(period);
     frames.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    for number in 1.. {
-        if frames.tick().await > end.into() {
-            break;
-        }
-        rate = rates.try_next().unwrap_or(rate).min(BEST);
-        let frame = vec![0; rate.bytes_in(period) as usize];
+    while frames.tick().await < end.into() {
+        let frame = vec![0; target().min(BEST).bytes_in(period) as usize];
         for part in frame.chunks(connection.max_datagram_size().context("no datagrams")?) {
             connection.send_datagram(part.to_vec().into())?;
-        }
-        if number % FRAMES == 0 {
-            report(rate);
         }
     }
     Ok(())

@@ -4,8 +4,8 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quicstamp_quic::Sample;
 use quicstamp_quic::estimate::{Handover, LowLatency};
+use quicstamp_quic::{Rate, Sample};
 use quinn::congestion::{Controller, ControllerFactory, Cubic, CubicConfig};
 use quinn_proto::RttEstimator;
 
@@ -18,6 +18,10 @@ impl ControllerFactory for Factory {
             LowLatency::new(now, Duration::ZERO, LowLatency::TARGET, cubic.initial_window());
         Box::new(AckTimes { logic, cubic, samples: Vec::new(), origin: now, mtu })
     }
+}
+
+pub(super) fn target_rate(controller: Box<dyn Controller>) -> Option<Rate> {
+    Some(controller.into_any().downcast::<AckTimes>().ok()?.logic.target_rate())
 }
 
 #[derive(Clone)]

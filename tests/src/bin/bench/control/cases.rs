@@ -100,7 +100,7 @@ async fn beside_cubic(is_first: bool) {
     shares.rotate_left(usize::from(!is_first));
     flows.remove(usize::from(is_first));
     uplink.measure(0.0, 75.0).await;
-    let long = uplink.path().up.delays().filter(|(_, delay)| delay.as_millis() > 100).last();
+    let long = uplink.path().up.delays().filter(|(_, delay)| delay.as_millis() > 40).last();
     let wait = long.map_or(0.0, |(time, _)| time.as_secs_f64() - 55.0);
     Row {
         measure: &format!(

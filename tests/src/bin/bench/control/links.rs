@@ -1,8 +1,5 @@
 //! Use and queueing on links of several kinds.
 
-#[path = "../../../../../timestamp-user/cli/examples/realtime/sender.rs"]
-mod sender;
-
 use std::fs;
 use std::time::Duration;
 
@@ -11,7 +8,7 @@ use quicstamp_testbed::{Capacity, Path, Usage};
 use quicstamp_tests::block_on;
 use quicstamp_tests::quic::{Control, Uplink};
 
-use super::{CONTROLS, OPTIONS, Options, SETTLING, STAMPED, brief, steady, together, usual};
+use super::{CONTROLS, OPTIONS, Options, SETTLING, brief, steady, together, usual};
 use crate::Row;
 
 /// Each trace is run whole, or for this many seconds if it is longer.
@@ -77,10 +74,7 @@ pub(super) fn run() {
         let seconds = seconds.clamp(2.0 * SETTLING, TRACE_TIME);
         Case { name, capacity, change: |_| (), seconds, target: (88, 65) }
     }));
-    together([true, false], |is_video| match is_video {
-        true => block_on(video()),
-        false => traces.chunks(3).for_each(|some| drop(compare(some))),
-    });
+    traces.chunks(3).for_each(|some| drop(compare(some)));
 }
 
 fn compare(cases: &[Case]) -> Vec<Vec<Outcome>> {
@@ -118,26 +112,4 @@ impl Case {
             Outcome { usage, queue: queue.collect() }
         })
     }
-}
-
-/// Only the controller on stamps gives the application a target rate.
-async fn video() {
-    let (step, rate) =
-        (Duration::from_secs(30), |megabits: u64| Rate::from_bps(megabits * 1_000_000));
-    let uplink = Uplink::new(usual(steady(20).then(step, rate(5)).then(2 * step, rate(20))));
-    let flow = uplink.connect(STAMPED).await;
-    sender::send(&flow.connection, 3 * step, drop).await.unwrap();
-    let usage = uplink.measure(SETTLING, 90.0).await;
-    let span = Duration::from_millis(200);
-    let is_back = |&wait: &Duration| {
-        uplink.path().up.usage(2 * step + wait - span..2 * step + wait).used >= 0.8
-    };
-    let back = (1..150).map(|count| span * count).find(is_back).unwrap_or(step);
-    Row {
-        measure: "Use and p95 queueing: video on 20, 5 and 20 Mbit/s",
-        result: format!("{}; back at 80% after {back:.1?}", brief(&usage)),
-        target: "85%, 30 ms, 3 s",
-        met: usage.used >= 0.85 && usage.p95.as_millis() < 30 && back.as_secs_f64() <= 3.0,
-    }
-    .print();
 }
