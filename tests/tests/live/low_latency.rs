@@ -102,6 +102,23 @@ async fn with_a_stock_peer_it_is_cubic_and_with_any_format_it_is_not() {
 }
 
 #[tokio::test]
+async fn a_servers_new_controller_takes_over_when_its_client_moves() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.server, Testbed::INTERFACE, 10, 1_000_000);
+    let server = Setup { low_latency: true, ..Setup::server(&rig) };
+    let pair = Pair::with(&rig, roomy(Setup::client(&rig)), server).await;
+    pair.download(300_000).await;
+    let before = pair.down.remote_address();
+    Rig::sh(&rig.client, "ip address add 192.0.2.3/24 dev veth0");
+    let moved = Ipv4Addr::new(192, 0, 2, 3).to_ipv6_mapped();
+    pair.client.endpoint.rebind(Rig::bind(&rig.client, (moved, 0))).unwrap();
+    pair.upload(10).await;
+    pair.download(1_000_000).await;
+    assert_ne!(pair.down.remote_address().ip(), before.ip());
+    assert!(pair.down.congestion_state().window() < LARGE);
+}
+
+#[tokio::test]
 async fn on_noq_each_path_has_its_own_window() {
     let rig = shaped();
     let (far, second) = (Rig::netns(&rig.server), Ipv4Addr::new(198, 51, 100, 2));

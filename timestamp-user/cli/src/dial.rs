@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::select_ok;
 use quicstamp_client::{Datagram, Source, Stamp};
-use quicstamp_quic::Timestamps;
+use quicstamp_quic::{Gro, Timestamps};
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 
 use crate::client::{self, PATIENCE, Tuning};
@@ -55,7 +55,7 @@ impl Target {
                 Ipv6Addr::UNSPECIFIED.into()
             };
             let mut config = config.clone();
-            config.source(Arc::new(socket_time));
+            config.gro(Gro::Off).source(Arc::new(socket_time));
             let socket = serve::bind(SocketAddr::new(any, 0))?;
             let (endpoint, connecting) =
                 client::connect(&mut config, tls.clone(), socket, (address, name), tune)?;
