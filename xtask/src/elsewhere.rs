@@ -1,5 +1,7 @@
 //! Checks the binding as other programs build it: on aws-lc-rs, and for other systems than Linux.
 
+use std::process::Command;
+
 use anyhow::{Context, Result};
 
 use crate::host::{Run, cargo, install, step, target_dir};
@@ -7,11 +9,30 @@ use crate::host::{Run, cargo, install, step, target_dir};
 const BINDING: [&str; 3] = ["--locked", "--package", "quicstamp-quic"];
 const TARGETS: [&str; 2] = ["x86_64-pc-windows-msvc", "aarch64-apple-darwin"];
 
+/// Debian's compiler comes with the source of `std`, so no target has to be downloaded.
+pub(crate) fn prepare() -> Result<()> {
+    install(&["rustc-web", "rust-web-src"])
+}
+
+/// This takes only CPU time that nothing else wants, so it can run beside the tests.
+pub(crate) fn run() -> Result<()> {
+    check_types().and_then(|()| test())
+}
+
+fn idle_cargo() -> Command {
+    let (plain, mut command) = (cargo(), Command::new("chrt"));
+    command.args(["--idle", "0"]).arg(plain.get_program());
+    for (name, _) in plain.get_envs() {
+        command.env_remove(name);
+    }
+    command
+}
+
 /// Runs on Linux what the other systems run, with aws-lc-rs as the only provider.
-pub(crate) fn test() -> Result<()> {
+fn test() -> Result<()> {
     step("testing the portable binding on aws-lc-rs");
     let portable = |subcommand| {
-        let mut command = cargo();
+        let mut command = idle_cargo();
         command.arg(subcommand).args(BINDING).arg("--no-default-features");
         command.arg("--features=quinn-aws-lc-rs,noq-aws-lc-rs").arg("--target-dir");
         command.arg(target_dir().join("portable")).env("RUSTFLAGS", "--cfg quicstamp_portable");
@@ -23,11 +44,9 @@ pub(crate) fn test() -> Result<()> {
     portable("test").args(["--test", "elsewhere"]).run()
 }
 
-/// Debian's compiler comes with the source of `std`, so no target has to be downloaded.
-pub(crate) fn check_types() -> Result<()> {
-    install(&["rustc-web", "rust-web-src"])?;
+fn check_types() -> Result<()> {
     step(&format!("checking types for {}", TARGETS.join(" and ")));
-    let mut check = cargo();
+    let mut check = idle_cargo();
     check.arg("check").args(BINDING).args(["--features=noq", "-Zbuild-std=std,panic_abort"]);
     let ring = ring_library()?;
     for target in TARGETS {

@@ -75,7 +75,7 @@ fn run(task: Task) -> Result<()> {
             demo.arg("demo").args(args).run()
         }
         Task::Test { filter } => test::run(filter.as_deref()),
-        Task::Elsewhere => elsewhere::check_types().and_then(|()| elsewhere::test()),
+        Task::Elsewhere => elsewhere::prepare().and_then(|()| elsewhere::run()),
         Task::Bench { groups } => run_optimised("bench", &groups),
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),

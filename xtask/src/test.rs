@@ -1,8 +1,8 @@
 //! The whole check: lints, docs and tests.
 
-use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::{fs, panic, thread};
 
 use anyhow::Result;
 
@@ -43,13 +43,22 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
         ("KERNELS", kernels::fetch()?),
     ];
     let toolchain = filter.is_none().then(Toolchain::get).transpose()?;
-    toolchain.as_ref().map(lint).transpose()?;
+    if let Some(toolchain) = &toolchain {
+        elsewhere::prepare()?;
+        lint(toolchain)?;
+    }
 
     step("building the tests");
     cargo().args(["build", "--all-targets"]).args(EVERYTHING).run()?;
     tools.push(("PACKAGE", package::build(&target_dir().join("debug/quicstamp"))?));
     step("running the tests");
-    tests(root, &tools).args(filter).run()?;
+    thread::scope(|scope| {
+        // Most tests wait more than they compute.
+        let beside = filter.is_none().then(|| scope.spawn(elsewhere::run));
+        tests(root, &tools).args(filter).run()?;
+        beside
+            .map_or(Ok(()), |task| task.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
+    })?;
 
     step("checking the ring's ordering with loom");
     with_loom("test").args(["--lib", filter.unwrap_or("model")]).run()?;
@@ -57,7 +66,6 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     let Some(fresh) = toolchain.map(|toolchain| toolchain.build()).transpose()? else {
         return Ok(());
     };
-    elsewhere::test()?;
     if fs::read(&fresh)? == fs::read(ebpf::OBJECT)? {
         step("the fresh XDP object equals the checked-in one, so that run covered both");
         return Ok(());
@@ -76,8 +84,7 @@ fn lint(toolchain: &Toolchain) -> Result<()> {
     step("checking the format");
     cargo().args(["fmt", "--all", "--check"]).run()?;
     step("checking types");
-    cargo().args(["check", "--locked", "--workspace"]).run()?;
-    elsewhere::check_types()?;
+    cargo().args(["check", "--all-targets"]).args(EVERYTHING).run()?;
     step("running clippy");
     cargo()
         .arg("clippy")
