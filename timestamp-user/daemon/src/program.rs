@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
 
-use aya::Ebpf;
+use aya::EbpfLoader;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use aya_log::EbpfLogger;
 use aya_obj::Object;
@@ -44,7 +44,8 @@ pub(crate) struct Loader {
 impl Loader {
     /// Creates the maps, and starts to pass the program's log on.
     pub(crate) fn new() -> Result<(Self, SharedMaps), Error> {
-        let mut ebpf = Ebpf::load(OBJECT).map_err(Error::from_maps)?;
+        // `Ebpf::load` would parse all of the kernel's BTF a second time, for nothing.
+        let mut ebpf = EbpfLoader::new().load(OBJECT).map_err(Error::from_maps)?;
         let mut maps = HashMap::new();
         for (name, map) in ebpf.maps() {
             if let Map::Array(data)
