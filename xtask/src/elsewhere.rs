@@ -7,7 +7,8 @@ use anyhow::{Context, Result};
 use crate::host::{Run, cargo, install, step, target_dir};
 
 const BINDING: [&str; 3] = ["--locked", "--package", "quicstamp-quic"];
-const TARGETS: [&str; 2] = ["x86_64-pc-windows-msvc", "aarch64-apple-darwin"];
+pub(crate) const WINDOWS: &str = "x86_64-pc-windows-msvc";
+pub(crate) const MACOS: &str = "aarch64-apple-darwin";
 
 /// Debian's compiler comes with the source of `std`, so no target has to be downloaded.
 pub(crate) fn prepare() -> Result<()> {
@@ -15,8 +16,8 @@ pub(crate) fn prepare() -> Result<()> {
 }
 
 /// This takes only CPU time that nothing else wants, so it can run beside the tests.
-pub(crate) fn run() -> Result<()> {
-    check_types().and_then(|()| test())
+pub(crate) fn run(targets: &[&str]) -> Result<()> {
+    check_types(targets).and_then(|()| test())
 }
 
 fn idle_cargo() -> Command {
@@ -25,6 +26,8 @@ fn idle_cargo() -> Command {
     for (name, _) in plain.get_envs() {
         command.env_remove(name);
     }
+    // Nothing here is timed or debugged.
+    command.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0").env("CARGO_PROFILE_DEV_DEBUG", "false");
     command
 }
 
@@ -36,20 +39,18 @@ fn test() -> Result<()> {
         command.arg(subcommand).args(BINDING).arg("--no-default-features");
         command.arg("--features=quinn-aws-lc-rs,noq-aws-lc-rs").arg("--target-dir");
         command.arg(target_dir().join("portable")).env("RUSTFLAGS", "--cfg quicstamp_portable");
-        // Nothing here is timed.
-        command.env("CARGO_PROFILE_DEV_OPT_LEVEL", "0");
         command
     };
     portable("clippy").args(["--all-targets", "--", "--deny", "warnings"]).run()?;
     portable("test").args(["--test", "elsewhere"]).run()
 }
 
-fn check_types() -> Result<()> {
-    step(&format!("checking types for {}", TARGETS.join(" and ")));
+fn check_types(targets: &[&str]) -> Result<()> {
+    step(&format!("checking types for {}", targets.join(" and ")));
     let mut check = idle_cargo();
     check.arg("check").args(BINDING).args(["--features=noq", "-Zbuild-std=std,panic_abort"]);
     let ring = ring_library()?;
-    for target in TARGETS {
+    for target in targets {
         // A type check needs none of ring's C, and so no compiler for it.
         check.args(["--target", target, &format!("--config=target.{target}.{ring}.skipped='1'")]);
     }

@@ -31,7 +31,7 @@ enum Task {
         /// Run only the tests whose names contain this, and no lints
         filter: Option<String>,
     },
-    /// Check the binding on aws-lc-rs, and for Windows and macOS; `test` includes this
+    /// Check the binding on aws-lc-rs, and for Windows and macOS; `test` does all but macOS
     Elsewhere,
     /// Run the benchmarks and print their ratios
     Bench {
@@ -75,7 +75,8 @@ fn run(task: Task) -> Result<()> {
             demo.arg("demo").args(args).run()
         }
         Task::Test { filter } => test::run(filter.as_deref()),
-        Task::Elsewhere => elsewhere::prepare().and_then(|()| elsewhere::run()),
+        Task::Elsewhere => elsewhere::prepare()
+            .and_then(|()| elsewhere::run(&[elsewhere::WINDOWS, elsewhere::MACOS])),
         Task::Bench { groups } => run_optimised("bench", &groups),
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),
