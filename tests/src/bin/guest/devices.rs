@@ -1,5 +1,6 @@
 //! The main path on devices that the host's kernel may lack, and on those that refuse XDP.
 
+use std::fs;
 use std::net::Ipv4Addr;
 use std::process::Command;
 
@@ -29,6 +30,9 @@ pub(crate) fn run(can_trace: bool) {
         let words = ["link", "set", nic, "netns", &Rig::netns(host), "name", name];
         assert!(Command::new("ip").args(words).status().unwrap().success());
     }
+    // The server's NICs are on one hub. Each would otherwise answer for the address of another.
+    let ignore = || Ok(fs::write("/proc/sys/net/ipv4/conf/all/arp_ignore", "1")?);
+    rig.server.namespace.enter(ignore).unwrap();
     // The packets would otherwise cross the host in one piece, and not as on a wire.
     Rig::sh(&rig.client, "ethtool -K nic tx off");
     on_both(rig, "ip link add link nic name vlan7 type vlan id 7");
@@ -130,7 +134,11 @@ fn check(
         pair.upload(500_000).await;
         audit.settle().await
     });
-    assert!(report.from_source(Source::Xdp) == report.stamped.len() && report.stamped.len() > 300);
+    let (stamped, sampled) = (report.from_source(Source::Xdp), report.stamped.len());
+    assert!(
+        stamped == sampled && sampled > 300,
+        "{device}: {stamped} of {sampled} are the daemon's"
+    );
     assert!(
         rig.status().interfaces.iter().all(|one| one.mode == taken
             && one.counters.stamped > 50
