@@ -2,8 +2,8 @@
 //!
 //! Rings come in groups of [`WAYS`]. A connection hashes to one group and claims an idle ring
 //! there, or shares its *home* ring of that group when none is idle. A ring keeps its last
-//! `depth` stamps in arrival order. Hash chains over the fingerprints run through its slots, so a
-//! lookup reads a bounded number of slots at any depth, and needs no state.
+//! `depth` stamps in arrival order, so a reader's cursor finds nearly all of them. For the others,
+//! hash chains over the fingerprints run through the slots, and bound a lookup at any depth.
 //!
 //! # Why no reader sees a torn stamp
 //!
@@ -25,6 +25,9 @@
 //! and the writer searches again. So a chain holds a fingerprint once, and it is the first. All of
 //! this precedes the lock of the socket's queue, which the reader takes to get the datagram.
 //!
+//! A cursor can also meet a slot that no chain holds. That was filled while no copy was in the
+//! chain yet, so its copy came at the same moment as the first, on another CPU.
+//!
 //! `model.rs` checks both arguments with loom.
 
 mod chain;
@@ -33,11 +36,15 @@ mod layout;
 mod model;
 #[cfg(all(test, not(loom)))]
 mod tests;
+#[cfg(not(target_arch = "bpf"))]
+mod user;
 
 pub use chain::{Push, Ring};
 pub use layout::{Block, Blocks, Geometry, Header, WAYS};
+#[cfg(not(target_arch = "bpf"))]
+pub use user::Cursor;
 
-use crate::quic::{Connection, Fingerprint};
+use crate::quic::Connection;
 
 /// A time and its source in one word: nanoseconds of `CLOCK_MONOTONIC` above a two-bit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -101,23 +108,6 @@ impl<'a, B: Blocks + ?Sized> Rings<'a, B> {
             ring: self.ring(group, place.group, held.unwrap_or(place.home)),
             shared: held.is_none(),
         })
-    }
-
-    /// The first stamp of the datagram with `fingerprint`, if a ring of `connection` holds one.
-    #[inline]
-    pub fn find(&self, connection: Connection, fingerprint: Fingerprint) -> Option<Record> {
-        let place = Place::new(connection, self.geometry);
-        let group = self.blocks.block(self.geometry.first_block(place.group, 0))?;
-        // The connection may have shared its home before it found an idle ring.
-        let mut first = self.ring(group, place.group, place.home).find(fingerprint);
-        for way in (1..WAYS).map(|step| (place.home + step) % WAYS) {
-            if Owner(group.owner(way).load()).tag() == place.tag
-                && let Some(found) = self.ring(group, place.group, way).find(fingerprint)
-            {
-                first = Some(first.map_or(found, |first| first.min(found)));
-            }
-        }
-        first
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ pub(crate) use imp::{Word32, Word64, acquire};
 
 #[cfg(not(target_arch = "bpf"))]
 mod imp {
-    use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+    use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
     #[cfg(not(loom))]
     use core::sync::atomic::{AtomicU32, AtomicU64, fence};
 
@@ -16,7 +16,7 @@ mod imp {
 
     macro_rules! word {
         ($name:ident, $int:ty, $atomic:ty) => {
-            #[cfg_attr(loom, derive(Default))]
+            #[derive(Debug, Default)]
             #[repr(transparent)]
             pub(crate) struct $name($atomic);
 
@@ -24,6 +24,11 @@ mod imp {
                 #[inline(always)]
                 pub(crate) fn load(&self) -> $int {
                     self.0.load(Relaxed)
+                }
+
+                #[inline(always)]
+                pub(crate) fn store(&self, value: $int) {
+                    self.0.store(value, Relaxed);
                 }
 
                 /// Stores `new` if the word holds `old`, and tells whether it did.
@@ -44,12 +49,11 @@ mod imp {
         pub(crate) fn increment(&self) -> u32 {
             self.0.fetch_add(1, SeqCst).wrapping_add(1)
         }
-    }
 
-    impl Word64 {
+        /// A store that is seen after all earlier ones.
         #[inline(always)]
-        pub(crate) fn store(&self, value: u64) {
-            self.0.store(value, Relaxed);
+        pub(crate) fn publish(&self, value: u32) {
+            self.0.store(value, Release);
         }
     }
 

@@ -102,7 +102,10 @@ pub fn passer(reads_clock: bool) -> OwnedFd {
 
 /// Attaches a program that only passes, for as long as the link is held.
 pub fn attach_passer(host: &Host, device: &str) -> OwnedFd {
-    let program = passer(false);
+    attach(&passer(false), host, device)
+}
+
+pub fn attach(program: &OwnedFd, host: &Host, device: &str) -> OwnedFd {
     let attach = || {
         let index = nix::net::if_::if_nametoindex(device)?;
         Ok(open(BPF_LINK_CREATE, |attr| {

@@ -7,6 +7,7 @@ mod fuzz;
 mod host;
 mod kernels;
 mod package;
+mod released;
 mod test;
 
 use std::ffi::OsString;
@@ -77,7 +78,13 @@ fn run(task: Task) -> Result<()> {
         Task::Test { filter } => test::run(filter.as_deref()),
         Task::Elsewhere => elsewhere::prepare()
             .and_then(|()| elsewhere::run(&[elsewhere::WINDOWS, elsewhere::MACOS])),
-        Task::Bench { groups } => run_optimised("bench", &groups),
+        Task::Bench { groups } => {
+            if groups.is_empty() || groups.iter().any(|group| released::GROUPS.contains(&&**group))
+            {
+                released::build()?;
+            }
+            run_optimised("bench", &groups)
+        }
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),
         Task::CLibrary => {
@@ -97,7 +104,7 @@ fn run(task: Task) -> Result<()> {
 
 fn run_optimised(binary: &str, args: &[String]) -> Result<()> {
     let mut command = as_root(target_dir().join("release").join(binary))?;
-    host::install(&["iproute2"])?;
+    host::install(&["ethtool", "iproute2"])?;
     build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
     step(&format!("running {binary}"));
     command.args(args).run()

@@ -7,13 +7,13 @@ use crate::quic::Fingerprint;
 use crate::word::{Word32, acquire};
 
 /// The most slots that a search reads. In a full ring, one chain in 10^12 would be longer.
-const MAX_CHAIN: u32 = 12;
+pub(super) const MAX_CHAIN: u32 = 12;
 
 /// How often a writer tries to extend a chain that other CPUs are extending too.
 const ATTEMPTS: u32 = 2;
 
 /// The position that ends a chain. Positions count up from one, and wrap.
-const END: u32 = 0;
+pub(super) const END: u32 = 0;
 
 /// The outcome of [`Ring::push`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +26,10 @@ pub enum Push {
     Crowded,
 }
 
-enum Search {
-    Found(Record),
+pub(super) enum Search {
+    /// With its position.
+    #[cfg_attr(target_arch = "bpf", expect(dead_code, reason = "the kernel only writes"))]
+    Found(Record, u32),
     Absent,
     Full,
 }
@@ -68,7 +70,7 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
             acquire();
             let head = self.head.load();
             match self.search(newest, head, fingerprint) {
-                Search::Found(_) => return Push::Duplicate,
+                Search::Found(..) => return Push::Duplicate,
                 Search::Full => return Push::Crowded,
                 Search::Absent => {}
             }
@@ -76,9 +78,7 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
             let Some(slot) = self.slot(position).filter(|_| position != END) else {
                 continue;
             };
-            slot.link.store((u64::from(position) << 32) | u64::from(newest));
-            slot.record.store(record.0);
-            slot.check.store(self.check(fingerprint, record));
+            self.fill(slot, [position, newest], fingerprint, record);
             if bucket.replace(newest, position) {
                 return Push::Stored;
             }
@@ -86,21 +86,22 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
         Push::Crowded
     }
 
-    /// The stamp of the datagram with `fingerprint`.
     #[inline(always)]
-    pub fn find(&self, fingerprint: Fingerprint) -> Option<Record> {
-        let newest = self.bucket(fingerprint)?.load();
-        acquire();
-        // The ring's head is on the writer's hottest cache line. The chain's head bounds it too.
-        match self.search(newest, newest, fingerprint) {
-            Search::Found(record) => Some(record),
-            Search::Absent | Search::Full => None,
-        }
+    pub(super) fn fill(
+        &self,
+        slot: &Slot,
+        [position, older]: [u32; 2],
+        fingerprint: Fingerprint,
+        record: Record,
+    ) {
+        slot.link.store((u64::from(position) << 32) | u64::from(older));
+        slot.record.store(record.0);
+        slot.check.store(self.check(fingerprint, record));
     }
 
     /// Follows a chain from `position` to where the ring, being at `head` or later, has lapped it.
     #[inline(always)]
-    fn search(&self, mut position: u32, head: u32, fingerprint: Fingerprint) -> Search {
+    pub(super) fn search(&self, mut position: u32, head: u32, fingerprint: Fingerprint) -> Search {
         for _ in 0..MAX_CHAIN {
             if position == END || head.wrapping_sub(position) as i32 >= self.depth as i32 {
                 return Search::Absent;
@@ -114,7 +115,7 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
             }
             let record = Record(slot.record.load());
             if slot.check.load() == self.check(fingerprint, record) {
-                return Search::Found(record);
+                return Search::Found(record, position);
             }
             position = link as u32;
         }
@@ -122,12 +123,12 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
     }
 
     #[inline(always)]
-    fn check(&self, fingerprint: Fingerprint, record: Record) -> u64 {
+    pub(super) fn check(&self, fingerprint: Fingerprint, record: Record) -> u64 {
         fingerprint.get() ^ mix(record.0 ^ self.key)
     }
 
     #[inline(always)]
-    fn bucket(&self, fingerprint: Fingerprint) -> Option<&'a Word32> {
+    pub(super) fn bucket(&self, fingerprint: Fingerprint) -> Option<&'a Word32> {
         let mask = self.depth.wrapping_mul(BUCKETS_PER_SLOT).wrapping_sub(1);
         let index = mix(fingerprint.get() ^ self.key) as u32 & mask;
         let block = self.blocks.block(self.first_block + index / BUCKETS_PER_BLOCK)?;
@@ -135,7 +136,7 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
     }
 
     #[inline(always)]
-    fn slot(&self, position: u32) -> Option<&'a Slot> {
+    pub(super) fn slot(&self, position: u32) -> Option<&'a Slot> {
         let index = position & self.depth.wrapping_sub(1);
         let block = self.blocks.block(self.first_block + index / SLOTS_PER_BLOCK)?;
         Some(&block.slots[(index % SLOTS_PER_BLOCK) as usize])

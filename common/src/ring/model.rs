@@ -5,6 +5,7 @@ use loom::thread::{self, JoinHandle};
 
 use super::*;
 use crate::hash::mix;
+use crate::quic::Fingerprint;
 
 const KEY: u64 = 5;
 
@@ -31,7 +32,17 @@ impl Shared {
     }
 
     fn find(&self, datagram: usize) -> Option<u64> {
-        self.ring().find(fingerprint(datagram)).map(Record::nanos)
+        self.find_from(datagram, &Cursor::default())
+    }
+
+    fn find_in_chain(&self, datagram: usize) -> Option<u64> {
+        let astray = Cursor::default();
+        astray.0.store(100);
+        self.find_from(datagram, &astray)
+    }
+
+    fn find_from(&self, datagram: usize, cursor: &Cursor) -> Option<u64> {
+        self.ring().find(fingerprint(datagram), cursor).map(Record::nanos)
     }
 }
 
@@ -75,17 +86,18 @@ fn writers_that_lap_each_other_leave_no_wrong_stamp() {
 }
 
 #[test]
-fn of_two_copies_on_two_cpus_one_counts_for_everybody() {
+fn of_two_copies_on_two_cpus_one_is_in_the_chain() {
     model(|| {
         let shared = Shared::new();
         let writers = [shared.write([(0, 10)]), shared.write([(0, 20)])];
-        let early = shared.find(0);
+        let early = shared.find_in_chain(0);
         let kept = match writers.map(|writer| writer.join().unwrap()) {
             [[Push::Stored], [Push::Duplicate]] => 10,
             [[Push::Duplicate], [Push::Stored]] => 20,
             other => panic!("{other:?}"),
         };
-        assert!(shared.find(0) == Some(kept) && early.is_none_or(|time| time == kept));
+        assert!(shared.find_in_chain(0) == Some(kept) && early.is_none_or(|time| time == kept));
+        assert!(matches!(shared.find(0), Some(10 | 20)));
     });
 }
 
@@ -95,7 +107,22 @@ fn a_chain_that_is_growing_hides_no_stamp() {
         let shared = Shared::new();
         shared.push(0, 10);
         let writer = shared.write([(1, 11)]);
-        assert_eq!(shared.find(0), Some(10));
+        assert_eq!(shared.find_in_chain(0), Some(10));
         assert_eq!(writer.join().unwrap(), [Push::Stored]);
+    });
+}
+
+#[test]
+fn nor_does_one_that_is_appended_to() {
+    model(|| {
+        let shared = Shared::new();
+        let append = |shared: &Shared, datagram, time| {
+            shared.ring().append(fingerprint(datagram), Record::new(time, Record::KERNEL));
+        };
+        append(&shared, 0, 10);
+        let writing = shared.clone();
+        let writer = thread::spawn(move || append(&writing, 1, 11));
+        assert_eq!(shared.find_in_chain(0), Some(10));
+        writer.join().unwrap();
     });
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use quicstamp_client::Source;
 use quicstamp_quic::{Feed, Timestamps};
 use quinn::Connection;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{End, drain};
 
@@ -41,8 +41,10 @@ impl<'a> Crowd<'a> {
             let (up, down) = tokio::join!(client.dial(address), server.accept());
             pairs.push((client.tap.sessions(), up.unwrap(), down.unwrap()));
         }
-        // From here on there is no await, so the log and the feeds begin at the same packet.
-        client.tap.take_sent();
+        // Once the handshakes have died down, the log and the feeds begin at the same packet.
+        while !client.tap.take_sent().is_empty() {
+            sleep(Duration::from_millis(50)).await;
+        }
         let (members, _accepted) = pairs
             .into_iter()
             .map(|(session, up, down)| {
@@ -53,20 +55,28 @@ impl<'a> Crowd<'a> {
         Self { client, server, members, _accepted }
     }
 
-    /// Sends so many datagrams, one from each connection in turn, at about 4,000 a second. Nothing
-    /// else would keep thousands of connections from overrunning the one thread that serves them.
-    pub async fn chatter(&self, datagrams: usize) {
-        for (count, (_, connection, _)) in self.members.iter().cycle().take(datagrams).enumerate() {
-            connection.send_datagram([0; 100][..].into()).unwrap();
-            if count % 8 == 0 {
-                sleep(Duration::from_millis(1)).await;
+    /// Sends so many datagrams at `per_second`, one from each connection in turn.
+    pub async fn chatter(&self, datagrams: usize, per_second: u32) {
+        let start = Instant::now();
+        for (count, (_, connection, _)) in (0..).zip(self.members.iter().cycle().take(datagrams)) {
+            let due = start + Duration::from_secs(count) / per_second;
+            if due > Instant::now() {
+                sleep_until(due).await;
             }
+            connection.send_datagram([0; 100][..].into()).unwrap();
         }
+    }
+
+    fn received(&self) -> usize {
+        self.members.iter().map(|member| member.1.stats().udp_rx.datagrams as usize).sum()
     }
 
     /// Waits for the last ACKs, and adds to `tally`.
     pub async fn disperse(self, tally: &mut Tally) {
-        sleep(Duration::from_millis(200)).await;
+        let mut quiet = usize::MAX;
+        while std::mem::replace(&mut quiet, self.received()) != quiet {
+            sleep(Duration::from_millis(200)).await;
+        }
         let mut sent = HashMap::<_, Vec<_>>::new();
         self.client
             .tap

@@ -284,3 +284,17 @@ async fn a_server_adopts_the_binding_in_a_few_lines_and_its_feed_is_bounded() {
     assert!((10..20).contains(&left));
     until("the rings are freed", || rig.status().listeners.is_empty()).await;
 }
+
+#[tokio::test]
+async fn the_packets_of_one_system_call_have_one_send_time() {
+    let rig = Rig::with_daemon();
+    for client in [Setup::client(&rig), Setup::client(&rig).without_turns()] {
+        let pair = Pair::with(&rig, client, Setup::server(&rig)).await;
+        let report = pair.audited_upload(1_000_000).await;
+        let times = Vec::from_iter(report.stamped.iter().map(|(_, _, sample)| sample.sent));
+        let batches = Vec::from_iter(times.chunk_by(|a, b| a == b).map(<[_]>::len));
+        // quinn hands the kernel ten packets at most.
+        assert!(times.is_sorted() && batches.iter().max() == Some(&10), "{batches:?}");
+        pair.shut_down(&rig.server).await;
+    }
+}

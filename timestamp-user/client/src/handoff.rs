@@ -1,10 +1,11 @@
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::{Mutex, PoisonError};
 
 use quicstamp_common::quic::Fingerprint;
-use quicstamp_common::ring::{Block, Record, Ring};
+use quicstamp_common::ring::{Block, Cursor, Record, Ring};
 
-use crate::Stamp;
+use crate::{Datagram, Stamp};
 
 /// 16,384 stamps.
 const BLOCKS: usize = 64;
@@ -17,25 +18,45 @@ const UNSTAMPED: Record = Record::new(0, 0);
 /// Packet numbers are encrypted, and by the time a stack knows one it has often forgotten the
 /// datagram. But a 1-RTT packet ends its datagram, so the two have the same last bytes.
 ///
-/// It keeps the last 16,384 datagrams, takes no lock and never allocates after [`Default`].
+/// It keeps the last 16,384 datagrams, and never allocates after [`Default`]. Reading takes no lock.
 pub struct Handoff {
     blocks: Box<[Block]>,
     key: u64,
+    writing: Mutex<()>,
 }
+
+/// Where in a [`Handoff`] one connection has got to. For the bindings alone, and free to change.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct Bookmark(Cursor);
 
 impl Default for Handoff {
     fn default() -> Self {
         // SAFETY: all zeros is an empty block.
         let blocks = unsafe { Box::new_zeroed_slice(BLOCKS).assume_init() };
-        Self { blocks, key: RandomState::new().hash_one(()) }
+        Self { blocks, key: RandomState::new().hash_one(()), writing: Mutex::default() }
     }
 }
 
 impl Handoff {
     /// Notes the stamp of `datagram`, or that it has none. Of two copies, the first counts.
     pub fn put(&self, datagram: &[u8], stamp: Option<Stamp>) {
+        let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
         if let (Some(ring), Some(fingerprint)) = (self.ring(), Fingerprint::of(datagram)) {
             ring.push(fingerprint, stamp.map_or(UNSTAMPED, Stamp::to_record));
+        }
+    }
+
+    /// The same for one read, and faster. A datagram that comes a dozen times may lose its stamp.
+    #[doc(hidden)]
+    pub fn put_all(&self, datagrams: &[Datagram<'_>], stamps: &[Option<Stamp>]) {
+        let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
+        for (datagram, stamp) in datagrams.iter().zip(stamps) {
+            if let (Some(ring), Some(fingerprint)) =
+                (self.ring(), Fingerprint::of(datagram.payload))
+            {
+                ring.append(fingerprint, stamp.map_or(UNSTAMPED, Stamp::to_record));
+            }
         }
     }
 
@@ -46,10 +67,18 @@ impl Handoff {
 
     /// What was [put](Self::put) for that datagram, if it was put at all.
     pub fn find(&self, packet: &[u8]) -> Option<Option<Stamp>> {
-        let record = self.ring()?.find(Fingerprint::of(packet)?)?;
+        self.find_from(&Bookmark::default(), packet)
+    }
+
+    /// The same, and faster, for a connection that decrypts its packets in the order read.
+    #[doc(hidden)]
+    #[inline]
+    pub fn find_from(&self, bookmark: &Bookmark, packet: &[u8]) -> Option<Option<Stamp>> {
+        let record = self.ring()?.find_first(Fingerprint::of(packet)?, &bookmark.0)?;
         Some((record != UNSTAMPED).then(|| Stamp::from_record(record)))
     }
 
+    #[inline]
     fn ring(&self) -> Option<Ring<'_, [Block]>> {
         Ring::spanning(&self.blocks, self.key)
     }
@@ -80,5 +109,17 @@ mod tests {
         handoff.put(b"in a merged buffer", None);
         handoff.put(b"in a merged buffer", stamp(7, Source::Socket));
         assert_eq!(handoff.get(b"in a merged buffer"), None);
+    }
+
+    #[test]
+    fn another_connection_does_not_lead_a_bookmark_to_a_replay() {
+        let (handoff, [ours, theirs]) = (Handoff::default(), <[Bookmark; 2]>::default());
+        let read = [b"our first", b"their one", b"our later", b"their two", b"our later"];
+        let stamp = |nanos| Some(Stamp::new(Monotonic::from_nanos(nanos), Source::Socket));
+        let datagrams = read.map(|payload| Datagram::new(payload, ([0; 4], 0).into()));
+        handoff.put_all(&datagrams, &[1, 2, 3, 4, 5].map(stamp));
+        for (bookmark, index) in [(&ours, 0), (&theirs, 1), (&theirs, 3), (&ours, 2)] {
+            assert_eq!(handoff.find_from(bookmark, read[index]), Some(stamp(index as u64 + 1)));
+        }
     }
 }

@@ -36,7 +36,7 @@ mod system;
 mod time;
 
 pub use error::Error;
-pub use handoff::Handoff;
+pub use handoff::{Bookmark, Handoff};
 pub use options::Options;
 pub use received::Received;
 pub use stamp::{Datagram, Lookups, Source, Stamp, StampSource};

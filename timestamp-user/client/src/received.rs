@@ -22,6 +22,7 @@ pub struct Received {
 }
 
 impl Default for Received {
+    #[inline]
     fn default() -> Self {
         let peer = (Ipv4Addr::UNSPECIFIED, 0).into();
         Self { len: 0, stride: 0, peer, local_ip: None, ecn: 0, time: None }

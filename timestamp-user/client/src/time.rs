@@ -42,6 +42,7 @@ impl Monotonic {
 /// [`Instant`] is the same clock, but hides its value. The conversion is off by a constant of some
 /// tens of nanoseconds, so gaps are exact.
 impl From<Monotonic> for Instant {
+    #[inline]
     fn from(time: Monotonic) -> Self {
         static ZERO: LazyLock<Instant> = LazyLock::new(|| {
             let attempt = || (Instant::now(), Monotonic::now(), Instant::now());

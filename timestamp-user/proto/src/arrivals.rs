@@ -53,6 +53,7 @@ pub(crate) struct Arrivals {
 
 impl Arrivals {
     /// `time` is since the basis.
+    #[inline]
     pub(crate) fn insert(&mut self, packet_number: u64, time: Duration, rules: Ranges) {
         let Ranges { style, limit, exponent } = rules;
         let arrival = Arrival { ticks: exponent.ticks(time), packet_number, acked: false };
@@ -82,6 +83,7 @@ impl Arrivals {
     }
 
     /// The size of a section with all that the peer's limit allows. It errs upward.
+    #[inline]
     pub(crate) fn section_len(&self, Ranges { style, limit, .. }: Ranges) -> usize {
         let Some(newest) = self.waiting.back() else {
             return 1;

@@ -26,29 +26,46 @@ pub(crate) struct Departure {
 
 /// Packets of one packet number space, in ascending order.
 #[derive(Debug, Default)]
-pub(crate) struct Departures(VecDeque<(u64, Option<Departure>)>);
+pub(crate) struct Departures {
+    packets: VecDeque<(u64, Option<Departure>)>,
+    /// How many have come since the last system call.
+    untimed: usize,
+}
 
 impl Departures {
+    #[inline]
     pub(crate) fn push(&mut self, packet_number: u64, departure: Departure) {
-        if self.0.len() == MAX_PACKETS {
-            self.0.pop_front();
+        if self.packets.len() == MAX_PACKETS {
+            self.packets.pop_front();
         }
-        self.0.push_back((packet_number, Some(departure)));
+        self.packets.push_back((packet_number, Some(departure)));
+        self.untimed = self.untimed.saturating_add(1);
+    }
+
+    /// Gives the packets of a system call its `time`. Of its `count`, some may not be in here.
+    pub(crate) fn retime(&mut self, count: usize, time: Instant) {
+        let batch =
+            self.packets.iter_mut().rev().take(std::mem::take(&mut self.untimed).min(count));
+        batch.flat_map(|(_, packet)| packet).for_each(|packet| packet.time = time);
     }
 
     /// Returns a packet once: a peer may repeat its timestamps.
+    #[inline]
     pub(crate) fn take(&mut self, packet_number: u64) -> Option<Departure> {
         // Most packets are in here, so one lies at or just ahead of its distance from the first.
-        let distance = usize::try_from(packet_number.checked_sub(self.0.front()?.0)?).ok()?;
-        let mut nearby = (0..self.0.len().min(distance.saturating_add(1))).rev().take(4);
-        let search = || self.0.binary_search_by_key(&packet_number, |&(number, _)| number).ok();
-        let index = nearby.find(|&index| self.0[index].0 == packet_number).or_else(search)?;
-        self.0[index].1.take()
+        let distance = usize::try_from(packet_number.checked_sub(self.packets.front()?.0)?).ok()?;
+        let mut nearby = (0..self.packets.len().min(distance.saturating_add(1))).rev().take(4);
+        let search =
+            || self.packets.binary_search_by_key(&packet_number, |&(number, _)| number).ok();
+        let index = nearby.find(|&index| self.packets[index].0 == packet_number).or_else(search)?;
+        self.packets[index].1.take()
     }
 
     /// Takes the packets that `ack` newly acknowledges, in ascending order.
     pub(crate) fn acknowledge(&mut self, ack: &Ack<'_>, mut take: impl FnMut(u64, Departure)) {
-        for (number, packet) in self.0.iter_mut().take_while(|(number, _)| *number <= ack.largest) {
+        for (number, packet) in
+            self.packets.iter_mut().take_while(|(number, _)| *number <= ack.largest)
+        {
             if let Some(departure) = packet.take_if(|_| ack.covers(*number)) {
                 take(*number, departure);
             }
@@ -62,11 +79,13 @@ impl Departures {
     }
 
     fn forget_before(&mut self, oldest: u64) {
-        while self.0.pop_front_if(|(number, packet)| packet.is_none() || *number < oldest).is_some()
-        {
-        }
-        if self.0.len() <= IDLE_CAPACITY {
-            self.0.shrink_to(IDLE_CAPACITY);
+        while self
+            .packets
+            .pop_front_if(|(number, packet)| packet.is_none() || *number < oldest)
+            .is_some()
+        {}
+        if self.packets.len() <= IDLE_CAPACITY {
+            self.packets.shrink_to(IDLE_CAPACITY);
         }
     }
 }

@@ -141,6 +141,7 @@ impl Extension {
         Ok(())
     }
 
+    #[inline]
     fn terms(&self) -> Terms {
         self.terms.unwrap_or_default()
     }
@@ -170,6 +171,7 @@ impl Extension {
     }
 
     /// Whether a CONNECTION_CLOSE frame has been sent or received.
+    #[inline]
     pub fn is_closed(&self) -> bool {
         self.closed
     }
@@ -180,12 +182,14 @@ impl Extension {
     #[inline]
     pub fn reserve(&self, level: Level) -> usize {
         match level {
+            Level::ZeroRtt if self.exchange.is_none() => 0,
             Level::ZeroRtt => self.unsent_len(level).min(Reserve::MAX).min(self.room()),
             Level::OneRtt => self.reserve,
         }
     }
 
     /// The most that [`reserve`](Self::reserve) can be on this connection.
+    #[inline]
     pub fn max_reserve(&self) -> usize {
         let sends = |exchange: &Exchange| Kind::ALL.iter().any(|&kind| exchange.may_send(kind));
         match self.exchange() {
@@ -194,10 +198,12 @@ impl Extension {
         }
     }
 
+    #[inline]
     fn unsent_len(&self, level: Level) -> usize {
         self.exchange().map_or(0, |exchange| exchange.unsent_len(level))
     }
 
+    #[inline]
     fn max_for_acks(&self) -> usize {
         match self.terms.map(|terms| terms.outgoing) {
             None | Some(Some(Outgoing::Ranges(_))) => self.config.reserve.cap,
@@ -206,6 +212,7 @@ impl Extension {
     }
 
     /// A compulsory addition must fit whenever the stack chooses to write an ACK.
+    #[inline]
     fn min_reserve(&self) -> usize {
         match self.terms() {
             Terms { compulsory: false, .. } => 0,
@@ -228,6 +235,7 @@ impl Extension {
         }
     }
 
+    #[inline]
     fn room(&self) -> usize {
         if !self.multipath && self.coalesced == 0 {
             return Reserve::MAX;
@@ -264,11 +272,13 @@ impl Extension {
     }
 
     /// Takes the samples in the packet that was received last, each ACK's in their order of arrival.
+    #[inline]
     pub fn take_samples(&mut self) -> Vec<Sample> {
         self.collector.as_mut().map(Collector::take).unwrap_or_default()
     }
 
     /// The state of BDP frames and congestion data, if either is on.
+    #[inline]
     pub fn exchange(&self) -> Option<&Exchange> {
         self.exchange.as_deref()
     }

@@ -61,6 +61,21 @@ impl<'a> Frame<'a> {
         Ok(Some(Self { ty, name, bytes: reader.since(Reader(payload)), ack, last_len }))
     }
 
+    /// The frame of a `payload` that is all one STREAM or DATAGRAM frame with no length, as nearly
+    /// every packet of a transfer is. The extensions have nothing to do within such a packet.
+    #[inline(always)]
+    pub(crate) fn sole_data(payload: &'a [u8]) -> Option<Self> {
+        let (&ty, rest) = payload.split_first()?;
+        let (name, integers) = match ty {
+            0x08 | 0x09 => ("STREAM", 1),
+            0x0c | 0x0d => ("STREAM", 2),
+            0x30 => ("DATAGRAM", 0),
+            _ => return None,
+        };
+        let data = (0..integers).try_fold(rest, |rest, _| rest.get(1 << (rest.first()? >> 6)..))?;
+        Some(Self { ty: ty.into(), name, bytes: payload, ack: None, last_len: data.len() })
+    }
+
     /// The type of the frame at the start of `payload`, known or not.
     #[inline]
     pub fn type_of(payload: &[u8]) -> Result<u64, Error> {
@@ -78,14 +93,17 @@ impl<'a> Frame<'a> {
         matches!(layout(self.ty), Some((_, [.., Field::Rest])))
     }
 
+    #[inline]
     pub(crate) fn closes(&self) -> bool {
         matches!(self.ty, 0x1c | 0x1d)
     }
 
+    #[inline]
     pub(crate) fn is_stream(&self) -> bool {
         matches!(self.ty, 0x08..=0x0f)
     }
 
+    #[inline]
     pub(crate) fn is_datagram(&self) -> bool {
         matches!(self.ty, 0x30 | 0x31)
     }
@@ -101,11 +119,13 @@ impl<'a> Frame<'a> {
     }
 
     /// The application's bytes in a STREAM or a DATAGRAM frame.
+    #[inline]
     pub(crate) fn data_len(&self) -> usize {
         if self.is_stream() || self.is_datagram() { self.last_len } else { 0 }
     }
 
     /// The path that a PATH_ABANDON frame names.
+    #[inline]
     pub(crate) fn abandoned_path(&self) -> Option<u32> {
         let mut reader = (self.ty == frame::PATH_ABANDON).then_some(Reader(self.bytes))?;
         reader.skip(1).and_then(|()| reader.path_id()).ok()

@@ -39,16 +39,19 @@ pub(crate) struct Path {
 }
 
 impl Path {
+    #[inline]
     pub(crate) fn is_next(&self, packet_number: u64) -> bool {
         packet_number == self.window.next()
     }
 
     /// Asks for the room that the waiting stamps need, as far as the peer's limit allows them.
+    #[inline]
     pub(crate) fn want_room(&mut self, rules: Ranges) {
         self.wanted = TYPE_GROWTH + self.arrivals.section_len(rules);
     }
 
     /// Notes a packet, and tells whether it is surely the first of its number.
+    #[inline]
     pub(crate) fn admit(&mut self, packet_number: u64) -> bool {
         let distance = packet_number.abs_diff(self.window.next());
         let first_copy = self.window.insert(packet_number);
@@ -69,18 +72,27 @@ pub(crate) struct Paths {
 }
 
 impl Paths {
+    #[inline]
     pub(crate) fn get(&mut self, id: u32) -> Option<&mut Path> {
         self.paths.iter_mut().find(|path| path.id == id)
     }
 
     /// For the path of a packet that the stack has sent or decrypted. An id in a frame opens none.
+    #[inline]
     pub(crate) fn open(&mut self, id: u32) -> Option<&mut Path> {
-        let absent = self.get(id).is_none();
-        if absent && u64::from(id) >= self.first_unused && self.paths.len() < MAX_PATHS {
+        match self.paths.iter().position(|path| path.id == id) {
+            Some(index) => self.paths.get_mut(index),
+            None => self.add(id),
+        }
+    }
+
+    #[cold]
+    fn add(&mut self, id: u32) -> Option<&mut Path> {
+        (u64::from(id) >= self.first_unused && self.paths.len() < MAX_PATHS).then(|| {
             self.paths.reserve_exact(1);
             self.paths.push(Path { id, ack_len: FIRST_ACK_LEN, ..Path::default() });
-        }
-        self.get(id)
+        })?;
+        self.paths.last_mut()
     }
 
     pub(crate) fn abandon(&mut self, id: u32) {
@@ -97,6 +109,7 @@ impl Paths {
     }
 
     /// No ACK need follow on an abandoned path, so it has its room for one packet only.
+    #[inline]
     pub(crate) fn release_abandoned(&mut self) {
         self.paths.iter_mut().filter(|path| path.abandoned).for_each(|path| path.wanted = 0);
     }
@@ -126,6 +139,7 @@ impl Paths {
         self.paths.iter_mut().for_each(|path| path.departures = Departures::default());
     }
 
+    #[inline]
     pub(crate) fn sum(&self, bytes: impl Fn(&Path) -> usize) -> usize {
         self.paths.iter().map(bytes).fold(0, usize::saturating_add)
     }

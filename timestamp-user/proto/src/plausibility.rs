@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 /// The clocks' rates may differ by one part in this many. NTP slews each by up to half of that.
-const DRIFT: i128 = 1000;
+const DRIFT: u32 = 1000;
 
 /// What a peer's mapping of its NIC's clock may be off by.
 const SLACK: Duration = Duration::from_micros(50);
@@ -28,6 +28,7 @@ struct Offset {
 
 impl Plausibility {
     /// Tells whether the peer's `times`, good to an `error`, fit between `sent` and `acked`.
+    #[inline]
     pub(crate) fn admit(
         &mut self,
         sent: Instant,
@@ -41,16 +42,16 @@ impl Plausibility {
         let offset = self.0.get_or_insert(unbounded);
 
         // The bounds loosen even while samples are refused, so an honest peer is always let back in.
-        let drift = nanos(acked.saturating_duration_since(offset.updated)) / DRIFT;
-        if drift > 0 {
-            (offset.low, offset.high, offset.updated) =
-                (offset.low - drift, offset.high + drift, acked);
+        if acked > offset.updated {
+            let drift = nanos((acked - offset.updated) / DRIFT);
+            (offset.low, offset.high) = (offset.low - drift, offset.high + drift);
+            offset.updated = acked;
         }
 
-        let round_trip = nanos(acked.saturating_duration_since(sent));
-        let tolerance = nanos(error + SLACK) + round_trip / DRIFT;
+        let round_trip = acked.saturating_duration_since(sent);
+        let tolerance = nanos(error + SLACK + round_trip / DRIFT);
         let local = nanos(acked.saturating_duration_since(offset.origin));
-        let earliest = local - round_trip - nanos(*times.start()) - tolerance;
+        let earliest = local - nanos(round_trip) - nanos(*times.start()) - tolerance;
         let latest = local - nanos(*times.end()) + tolerance;
         let (low, high) = (offset.low.max(earliest), offset.high.min(latest));
         if low <= high {

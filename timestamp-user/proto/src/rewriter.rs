@@ -34,15 +34,18 @@ impl<'a> Rewriter<'a> {
         Self { payload, gap: 0..reserve, next: reserve }
     }
 
+    #[inline]
     pub(crate) fn unread(&self) -> &[u8] {
         &self.payload[self.next..]
     }
 
     /// What is left of the reserve.
+    #[inline]
     pub(crate) fn spare(&self) -> usize {
         self.gap.len()
     }
 
+    #[inline]
     pub(crate) fn keep(&mut self, len: usize) {
         self.next += len;
     }

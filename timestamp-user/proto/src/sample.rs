@@ -12,7 +12,7 @@ pub struct Sample {
     pub packet_number: u64,
     /// The packet's size in bytes, with its header and its tag.
     pub size: usize,
-    /// When the packet was encrypted, just ahead of the system call that sent it.
+    /// When the packet was handed to the kernel. Packets of one system call have the same time.
     pub sent: Instant,
     /// When the packet arrived, by the peer's clock and since its basis. The basis is unknown, but
     /// the same on all paths of a connection, so only differences between samples have a meaning.

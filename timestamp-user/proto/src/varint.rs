@@ -8,6 +8,7 @@ pub(crate) const MAX: u64 = (1 << 62) - 1;
 
 const TRUNCATED: Error = Error::encoding("the frame is cut short");
 
+#[inline]
 pub(crate) const fn len(value: u64) -> usize {
     match value {
         ..0x40 => 1,
@@ -62,6 +63,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Skips `count` integers. Each has a byte at least, so the input bounds the work.
+    #[inline]
     pub(crate) fn skip(&mut self, count: u64) -> Result<(), Error> {
         (0..count).try_for_each(|_| self.varint().map(drop))
     }
@@ -74,6 +76,7 @@ impl<'a> Reader<'a> {
     }
 
     /// What has been read since this reader was `earlier`.
+    #[inline]
     pub(crate) fn since(&self, earlier: Self) -> &'a [u8] {
         &earlier.0[..earlier.0.len() - self.0.len()]
     }

@@ -14,6 +14,7 @@ impl Window {
     }
 
     /// Notes a packet, and tells whether it is surely the first of its number.
+    #[inline]
     pub(crate) fn insert(&mut self, packet_number: u64) -> bool {
         let shifted = |bits: u128, by: u64| if by < 128 { bits << by } else { 0 };
         if packet_number >= self.next {

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
-use quicstamp_client::Stamp;
+use quicstamp_client::{Bookmark, Stamp};
 use quicstamp_proto::{AckFormat, Extension, Level, Packet, Side};
 
 use crate::shared::Shared;
@@ -37,6 +37,7 @@ pub(crate) struct Hook {
     trusts_stack: AtomicBool,
     /// Whether the last packet has yet to reach a socket of the binding's.
     pub(crate) is_unsent: AtomicBool,
+    pub(crate) bookmark: Bookmark,
     pub(crate) shared: Arc<Shared>,
     pub(crate) is_sharing: bool,
 }
@@ -67,15 +68,18 @@ impl Hook {
             has_turns: shared.has_runtime.load(Relaxed).into(),
             trusts_stack: trusts_stack.into(),
             is_unsent: false.into(),
+            bookmark: Bookmark::default(),
             shared: shared.clone(),
         })
     }
 
+    #[inline]
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Makes a change that may move the reserve. Only a call from the stack may do that.
+    #[inline]
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state();
         let result = change(&mut state);
@@ -87,6 +91,7 @@ impl Hook {
         result
     }
 
+    #[inline]
     pub(crate) fn reserve(&self, level: Level, room: Room) -> usize {
         match room {
             Room::Largest => self.state().extension.max_reserve(),
@@ -99,14 +104,17 @@ impl Hook {
             && self.state().extension.needs_reserve(Instant::now)
     }
 
+    #[inline]
     pub(crate) fn has_turns(&self) -> bool {
         self.has_turns.load(Relaxed)
     }
 
+    #[inline]
     pub(crate) fn set_has_turns(&self, has_turns: bool) {
         self.has_turns.store(has_turns, Relaxed);
     }
 
+    #[inline]
     pub(crate) fn trusts_stack(&self) -> bool {
         self.trusts_stack.load(Relaxed)
     }
@@ -122,10 +130,18 @@ impl Hook {
         self.update(|state| state.negotiate(&self.shared, peer_params));
     }
 
-    pub(crate) fn on_send(&self, packet: Packet, payload: &mut [u8], reserve: usize, size: usize) {
+    #[inline]
+    pub(crate) fn on_send(
+        &self,
+        packet: Packet,
+        payload: &mut [u8],
+        reserve: usize,
+        size: usize,
+        now: impl Fn() -> Instant,
+    ) {
         self.is_unsent.store(true, Relaxed);
         self.update(|state| {
-            state.extension.on_send_with(packet, payload, reserve, size, Instant::now);
+            state.extension.on_send_with(packet, payload, reserve, size, now);
             state.record(true, |format| Traced {
                 sent: true,
                 ..Traced::received(packet, payload, size, format, Instant::now())

@@ -72,10 +72,11 @@ impl Intake {
             if let Some(source) = source {
                 source.stamp_all(&batch[..len], &mut stamps);
             }
-            for (datagram, stamp) in batch[..len].iter().zip(stamps) {
-                self.handoff.put(datagram.payload, stamp);
-                read.note(datagram, stamp);
-            }
+            self.handoff.put_all(&batch[..len], &stamps);
+            batch[..len]
+                .iter()
+                .zip(stamps)
+                .for_each(|(datagram, stamp)| read.note(datagram, stamp));
         }
         read.finish();
     }

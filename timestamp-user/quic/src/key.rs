@@ -83,7 +83,9 @@ impl Key {
                 self.told.store(0, Relaxed);
                 reserve = (trailer == Trailer::Frames).then_some(0)?;
             }
-            packet.into_iter().for_each(|packet| hook.on_send(packet, payload, reserve, size));
+            if let Some(packet) = packet {
+                hook.on_send(packet, payload, reserve, size, scope::batch_time);
+            }
         }
         // Path 0 has the nonce of plain QUIC, and not every provider knows the other call.
         let computed = match packet.map_or(0, |packet| packet.path) {
@@ -105,7 +107,7 @@ impl Key {
         let size = header.len() + payload.len();
         let hooked = match (&self.hook, self.stage) {
             (Some(hook), Stage::Data(level)) => {
-                Some((hook, level, hook.shared.intake.handoff.find(payload)))
+                Some((hook, level, hook.shared.intake.handoff.find_from(&hook.bookmark, payload)))
             }
             _ => None,
         };

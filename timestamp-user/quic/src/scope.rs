@@ -22,6 +22,7 @@ thread_local! {
             turn: Cell::new(None),
             hook: RefCell::new(Weak::new()),
             sealed: Cell::new(None),
+            clock: Cell::new(None),
             question: Cell::new(Question::None),
         }
     };
@@ -32,6 +33,8 @@ struct Scope {
     /// Whose keys have sealed last. A turn begins with its own connection's, once that is known.
     hook: RefCell<Weak<Hook>>,
     sealed: Cell<Option<Sealed>>,
+    /// See [`batch_time`].
+    clock: Cell<Option<Instant>>,
     question: Cell<Question>,
 }
 
@@ -99,6 +102,7 @@ pub(crate) fn turn<T>(
             self.2 = self.0.turn.replace(self.2);
             std::mem::swap(&mut *self.0.hook.borrow_mut(), self.1);
             self.0.sealed.set(None);
+            self.0.clock.set(None);
         }
     }
     impl Drop for Exchange<'_> {
@@ -127,11 +131,13 @@ pub(crate) fn on_wake(driver: usize) {
 }
 
 /// A packet has come in, and may have made an ACK due.
+#[inline]
 pub(crate) fn on_opened() {
     SCOPE.with(|scope| scope.change(|turn| turn.offer = Offer::Open));
 }
 
 /// How much of its reserve `hook` is to show at this moment.
+#[inline]
 pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
     SCOPE.with(|scope| match scope.turn.get() {
         Some(Turn { is_building: true, offer: Offer::Standing, .. }) => Room::Whole,
@@ -155,7 +161,26 @@ pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
     })
 }
 
+/// A time for the packets that are being sealed, until the socket gives them their true one.
+///
+/// A turn is short, so this is the time of its last batch, or of its first packet.
+#[inline]
+pub(crate) fn batch_time() -> Instant {
+    SCOPE.with(|scope| {
+        let time = scope.clock.get().unwrap_or_else(Instant::now);
+        scope.clock.set(scope.turn.get().and(Some(time)));
+        time
+    })
+}
+
+/// Reads the clock anew, so that no later packet has an earlier time.
+pub(crate) fn new_batch() -> Instant {
+    SCOPE.with(|scope| scope.clock.set(None));
+    batch_time()
+}
+
 /// Notes the `bytes` that a key of `hook` has encrypted, with their name if they are application data.
+#[inline]
 pub(crate) fn on_sealed(hook: &Arc<Hook>, packet: Option<Packet>, bytes: &[u8]) {
     SCOPE.with(|scope| {
         let is_turn = scope.turn.get().is_some();
@@ -183,14 +208,14 @@ pub(crate) fn sender(now: Instant, number: u64, wanted: bool) -> Option<(Arc<Hoo
     })
 }
 
-/// For a socket that is given `datagrams`. Returns their hook, and their path if a controller has
-/// counted them.
-pub(crate) fn transmitter(datagrams: &[u8]) -> Option<(Arc<Hook>, Option<u32>)> {
+/// For a socket that is given `datagrams`. Returns their hook, their path, and whether a
+/// controller has counted them.
+pub(crate) fn transmitter(datagrams: &[u8]) -> Option<(Arc<Hook>, u32, bool)> {
     SCOPE.with(|scope| {
         scope.change(|turn| turn.has_sent |= turn.is_building);
         let sealed =
             scope.sealed.take().filter(|sealed| datagrams.ends_with(&sealed.fingerprint))?;
-        Some((scope.hook.borrow().upgrade()?, sealed.is_on_path.then_some(sealed.packet.path)))
+        Some((scope.hook.borrow().upgrade()?, sealed.packet.path, sealed.is_on_path))
     })
 }
 

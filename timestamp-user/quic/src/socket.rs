@@ -105,21 +105,26 @@ impl Socket {
 }
 
 impl Port {
-    /// Tells the hook of `datagrams` that they have come here, and which addresses the stack chose.
-    pub(crate) fn on_transmit(&self, datagrams: &[u8], from: Option<IpAddr>, to: SocketAddr) {
-        let Some((hook, path)) = scope::transmitter(datagrams) else {
+    /// Tells the hook of `datagrams` that they are leaving, and which addresses the stack chose.
+    pub(crate) fn on_transmit(
+        &self,
+        (datagrams, stride): (&[u8], Option<usize>),
+        from: Option<IpAddr>,
+        to: SocketAddr,
+    ) {
+        let Some((hook, path, is_on_path)) = scope::transmitter(datagrams) else {
             return;
         };
         hook.is_unsent.store(!Arc::ptr_eq(&hook.shared.intake, &self.intake), Relaxed);
-        if hook.is_sharing
-            && path == Some(0)
-            && let Some(sharing) = &mut hook.state().sharing
-        {
+        let mut state = hook.state();
+        if let (Some(sharing), true, 0) = (&mut state.sharing, is_on_path, path) {
             let local = (from.unwrap_or(self.address.ip()), self.address.port()).into();
             let [local, remote] =
                 [local, to].map(|end: SocketAddr| (end.ip().to_canonical(), end.port()).into());
             sharing.addresses = Some(PathTuple { local, remote });
         }
+        let count = stride.map_or(1, |stride| datagrams.len().div_ceil(stride.max(1)));
+        state.extension.on_transmit(path, count, scope::new_batch);
     }
 }
 

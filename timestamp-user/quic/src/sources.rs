@@ -17,6 +17,7 @@ pub struct Sources {
 }
 
 impl Sources {
+    #[inline]
     pub(crate) fn count(&mut self, source: Option<Source>) {
         *match source {
             Some(Source::Hardware) => &mut self.hardware,

@@ -83,6 +83,7 @@ impl State {
     }
 
     /// `found` is absent if the datagram has not come through a socket of the binding's.
+    #[inline]
     pub(crate) fn on_stamp(&mut self, found: Option<Option<Stamp>>) {
         self.sources.count(found.flatten().map(|stamp| stamp.source));
         if let Some(stamp) = found {
@@ -109,12 +110,15 @@ impl State {
         feed
     }
 
+    #[inline]
     pub(crate) fn record(
         &mut self,
         is_own: bool,
         packet: impl Fn(Option<(AckFormat, Exponent)>) -> Traced,
     ) {
-        self.traces.publish(|()| [packet(self.extension.time_format(is_own))]);
+        if !self.traces.is_empty() {
+            self.traces.publish(|()| [packet(self.extension.time_format(is_own))]);
+        }
     }
 
     pub(crate) fn on_new_path(&mut self, now: Instant) {
@@ -151,6 +155,7 @@ impl State {
         self.update_collecting();
     }
 
+    #[inline]
     pub(crate) fn end_if_closed(&mut self) {
         if self.extension.is_closed() {
             self.end();

@@ -14,10 +14,12 @@ pub(crate) enum Trailer {
 }
 
 impl Trailer {
+    #[inline]
     pub(crate) fn of(payload: &[u8], reserve: usize) -> Self {
-        if reserve == 0 {
-            return Self::Free;
-        }
+        if reserve == 0 { Self::Free } else { Self::examine(payload, reserve) }
+    }
+
+    fn examine(payload: &[u8], reserve: usize) -> Self {
         let end = payload.len().saturating_sub(reserve);
         let is_zero = end > 0 && payload[end..].iter().all(|&byte| byte == 0);
         let (mut start, mut has_crossed) = (0, false);

@@ -1,136 +1,155 @@
-//! What the binding and the program cost a bulk transfer, with every extension on.
-
-use std::any::Any;
-use std::time::Instant;
-
-use bytes::Bytes;
-use quicstamp_quic::Timestamps;
-use quicstamp_tests::quic::{bare_endpoint, client_daemon};
-use quicstamp_tests::udp::PORT;
-use quicstamp_tests::{Rig, Testbed, bpf, cost};
-use quinn::{Connection, Endpoint};
-use tokio::runtime::{Builder, Runtime};
+//! What the binding and the program cost a bulk transfer.
 
 use crate::Row;
-use crate::spread::Rounds;
+use crate::contender::Tree::{Released, This};
+use crate::contender::{Contender, Tree, Upload};
+use crate::spread::Spread;
 
-static CHUNK: [u8; 1 << 16] = [0; _];
-const CHUNKS: usize = 2000;
-const ROUNDS: usize = 21;
+/// Where a process's memory lies moves its speed by a percent or two. So each is replaced now and then.
+const LIVES: usize = 7;
+const ROUNDS_PER_LIFE: usize = 23;
 
-/// Two ends with a thread each.
-struct Contender {
-    endpoints: [Endpoint; 2],
-    runtimes: [Runtime; 2],
-    _programs: Box<dyn Any>,
-    rig: Rig,
-}
+const PLAIN: &str = "passer";
+const FEED: &str = "native server client feed";
+const EVERYTHING: &str = "native server client feed everything";
+const SOCKET: &str = "passer server client feed gro-off";
+const LOW_LATENCY: &str = "native server client low-latency";
 
-#[derive(Clone, Copy, Debug)]
-enum Kind {
-    Ours,
-    Passer,
-    NoXdp,
-}
+const ROWS: [(&str, &str, f64); 5] = [
+    ("a server on the binding whose peer asks for no stamps", "native server", 0.98),
+    ("both ends on the binding", "native server client", 0.96),
+    ("the same, and the sender reads a feed", FEED, 0.94),
+    ("both ends on the binding, with low_latency()", LOW_LATENCY, 0.90),
+    ("every extension on", EVERYTHING, 0.90),
+];
 
-impl Contender {
-    fn new(kind: Kind) -> Self {
-        let rig =
-            if matches!(kind, Kind::Ours) { Rig::with_daemon() } else { Rig::without_daemon() };
-        let hosts = [&rig.client, &rig.server];
-        let (_programs, daemons): (Box<dyn Any>, _) = match kind {
-            Kind::Ours => {
-                let (daemon, socket) = client_daemon(&rig);
-                (Box::new(daemon), [Some(socket), Some(rig.socket())])
-            }
-            Kind::Passer => (
-                Box::new(hosts.map(|host| bpf::attach_passer(host, Testbed::INTERFACE))),
-                [None, None],
-            ),
-            Kind::NoXdp => (Box::new(()), [None, None]),
-        };
-        // The name tells the contenders apart in a profile.
-        let mut builder = Builder::new_multi_thread();
-        builder.worker_threads(1).thread_name(format!("{kind:?}")).enable_all();
-        let runtimes = [(); 2].map(|()| builder.build().unwrap());
-        let endpoints = [0, 1].map(|end| {
-            let _inside = runtimes[end].enter();
-            bare_endpoint(hosts[end], daemons[end].clone())
-        });
-        Self { endpoints, runtimes, _programs, rig }
+/// Each contender's uploads, by round.
+struct Race(Vec<((Tree, &'static str), Vec<Upload>)>);
+
+impl Race {
+    fn new(contenders: impl IntoIterator<Item = (Tree, &'static str)>) -> Self {
+        Self(contenders.into_iter().map(|contender| (contender, Vec::new())).collect())
     }
 
-    /// On a new connection. Returns the seconds, the CPU seconds and the bytes on the wire.
-    fn transfer(&self, sends: [bool; 2]) -> [f64; 3] {
-        let ([client, server], [near, far]) = (&self.endpoints, &self.runtimes);
-        let dialling = {
-            let _inside = near.enter();
-            client.connect((self.rig.server.v4, PORT).into(), "localhost").unwrap()
-        };
-        let down = far.block_on(async { server.accept().await.unwrap().await.unwrap() });
-        let connections = [near.block_on(dialling).unwrap(), down];
-
-        let (start, cpu) = (Instant::now(), cost::cpu_time(std::process::id()));
-        let mut tasks = Vec::new();
-        for end in (0..2).filter(|&end| sends[end]) {
-            tasks.push(self.runtimes[end].spawn(send(connections[end].clone())));
-            tasks.push(self.runtimes[1 - end].spawn(receive(connections[1 - end].clone())));
+    /// In another order in each round, so that nobody always follows the same one.
+    fn run_together(&mut self, life: usize) {
+        let start = |&((tree, words), _): &_| Contender::start(tree, tree, words);
+        let mut running = Vec::from_iter(self.0.iter().map(start).enumerate());
+        let mut random = fastrand::Rng::with_seed(life as u64);
+        for _ in 0..ROUNDS_PER_LIFE {
+            random.shuffle(&mut running);
+            running.iter_mut().for_each(|(index, one)| self.0[*index].1.push(one.upload()));
         }
-        tasks.into_iter().for_each(|task| near.block_on(task).unwrap());
-        let (time, cpu) = (start.elapsed(), cost::cpu_time(std::process::id()) - cpu);
-        let wire = connections
-            .iter()
-            .map(|end| end.stats().udp_tx)
-            .map(|sent| sent.bytes + sent.datagrams * 42);
-        [time.as_secs_f64(), cpu.as_secs_f64(), wire.sum::<u64>() as f64]
+    }
+
+    /// A tracepoint's program would also run for the others' packets.
+    fn run_one_by_one(&mut self) {
+        for ((tree, words), uploads) in &mut self.0 {
+            uploads.push(Contender::start(*tree, *tree, words).upload());
+        }
+    }
+
+    fn uploads(&self, contender: (Tree, &str)) -> &[Upload] {
+        let (_, uploads) = self.0.iter().rfind(|entry| entry.0 == contender).unwrap();
+        let median = |figure: fn(&Upload) -> f64| Spread::of(uploads.iter().map(figure)).median;
+        let has = |word| contender.1.contains(word);
+        assert!(!has("feed") || median(|one| one.sampled) > 0.99, "{}", contender.1);
+        assert!(!has("native") && !has("trace") || median(|one| one.stamped) > 0.99);
+        uploads
+    }
+
+    /// Beside the first contender.
+    fn ratio(&self, contender: (Tree, &str), figure: fn(&Upload) -> f64) -> Spread {
+        ratio(self.uploads(contender), &self.0[0].1, figure)
+    }
+
+    fn describe(&self, contender: (Tree, &str)) -> String {
+        let goodput = self.ratio(contender, |one| one.gigabits);
+        let cpu = self.ratio(contender, |one| one.cpu_seconds).median;
+        format!("{:.3} times, for {cpu:.2} times the CPU", goodput.confident())
+    }
+
+    fn print_control(&self, baseline: &str) {
+        let (contender, uploads) = &self.0[0];
+        let gigabits = Spread::of(uploads.iter().map(|one| one.gigabits)).confident();
+        println!("The control: goodput of plain quinn {baseline}, beside itself");
+        println!("    {}; {gigabits} Gbit/s", self.describe(*contender));
     }
 }
 
-/// It reads its feed, as an application would that has asked for stamps.
-async fn send(connection: Connection) {
-    let (mut feed, mut samples) = (connection.feed(1024), 0);
-    let mut stream = connection.open_uni().await.unwrap();
-    for _ in 0..CHUNKS {
-        stream.write_chunk(Bytes::from_static(&CHUNK)).await.unwrap();
-        samples += std::iter::from_fn(|| feed.as_mut()?.try_next()).count();
-    }
-    assert!(feed.is_none() || samples > CHUNKS * 40, "only {samples} samples");
-}
-
-async fn receive(connection: Connection) {
-    let mut stream = connection.accept_uni().await.unwrap();
-    let mut chunks = [const { Bytes::new() }; 64];
-    while stream.read_chunks(&mut chunks).await.unwrap().is_some() {}
+fn ratio(uploads: &[Upload], baseline: &[Upload], figure: fn(&Upload) -> f64) -> Spread {
+    Spread::of(uploads.iter().zip(baseline).map(|(one, other)| figure(one) / figure(other)))
 }
 
 pub(crate) fn run() {
-    let contenders = [Kind::Ours, Kind::Passer, Kind::NoXdp].map(Contender::new);
-    for (name, sends) in
-        [("up", [true, false]), ("down", [false, true]), ("both ways", [true, true])]
-    {
-        let runs: Vec<_> = (0..ROUNDS)
-            .map(|_| contenders.each_ref().map(|contender| contender.transfer(sends)))
-            .collect();
-        let [time, cpu, wire] = [0, 1, 2]
-            .map(|figure| Rounds(runs.iter().map(|run| run.map(|one| one[figure])).collect()));
-        let gigabits =
-            (sends.iter().filter(|&&sends| sends).count() * CHUNKS * CHUNK.len() * 8) as f64 / 1e9;
-        let [ours, passer, none] = [0, 1, 2].map(|index| gigabits / time.median(index));
-        Row {
-            measure: &format!("Goodput and CPU per byte, {name}, beside plain quinn behind a program that only passes"),
-            result: format!(
-                "goodput {:.3} and CPU {:.3} times: {ours:.2} and {passer:.2} Gbit/s; with no XDP {none:.2} Gbit/s at {:.2} times the CPU",
-                time.ratio(1, 0), cpu.ratio(0, 1), cpu.ratio(2, 1).median
-            ),
-            target: "within 5%",
-            met: time.ratio(1, 0).median >= 0.95 && cpu.ratio(0, 1).median <= 1.05,
+    let current = [PLAIN, PLAIN, SOCKET].into_iter().chain(ROWS.map(|row| row.1));
+    let released = ROWS.map(|row| row.1).into_iter().filter(|&words| words != LOW_LATENCY);
+    let mut race = Race::new(
+        current.map(|words| (This, words)).chain(released.map(|words| (Released, words))),
+    );
+    (0..LIVES).for_each(|life| race.run_together(life));
+
+    race.print_control("behind a program that only passes");
+    for (name, words, target) in ROWS {
+        let mut result = race.describe((This, words));
+        if words != LOW_LATENCY {
+            result += &format!("; the release {}", race.describe((Released, words)));
         }
-        .print();
+        let met = race.ratio((This, words), |one| one.gigabits).median >= target;
+        let (measure, target) = (&format!("Goodput of {name}"), &format!("{target:.2} times"));
+        Row { measure, result, target, met }.print();
+    }
+    let gain = ratio(race.uploads((This, FEED)), race.uploads((This, SOCKET)), |one| one.gigabits);
+    Row {
+        measure: "Goodput with a feed, beside socket timestamps with GRO off",
+        result: format!(
+            "{:.3} times; those have {}",
+            gain.confident(),
+            race.describe((This, SOCKET))
+        ),
+        target: "1.25 times",
+        met: gain.median >= 1.25,
+    }
+    .print();
+    let wire = race.ratio((This, EVERYTHING), |one| one.wire_bytes);
+    Row {
+        measure: "Bytes on the wire with every extension on",
+        result: format!("{:.4} times", wire.confident()),
+        target: "under 0.5% more",
+        met: wire.median < 1.005,
+    }
+    .print();
+}
+
+pub(crate) fn traced() {
+    let rows = ROWS.map(|(name, words, _)| (name, &*words.replace("native", "trace").leak()));
+    let rows = &rows[..3];
+    let words = ["", ""].into_iter().chain(rows.iter().map(|row| row.1));
+    let mut race = Race::new(words.map(|words| (This, words)));
+    (0..61).for_each(|_| race.run_one_by_one());
+    race.print_control("with no program");
+    for &(name, words) in rows {
+        println!("Goodput in trace mode of {name}\n    {}", race.describe((This, words)));
+    }
+}
+
+/// Each library with the other tree's daemon.
+pub(crate) fn compatibility() {
+    for (measure, library, daemon, words) in [
+        ("The released library beside this daemon", Released, This, FEED),
+        ("The same in trace mode", Released, This, "trace server client feed"),
+        ("This library beside the released daemon", This, Released, FEED),
+    ] {
+        let Upload { stamped, sampled, .. } = Contender::start(library, daemon, words).upload();
         Row {
-            measure: &format!("Bytes on the wire, {name}, beside the same"),
-            result: format!("{:.4} times", wire.ratio(0, 1)),
-            target: "under 0.5% more",
-            met: wire.ratio(0, 1).median < 1.005,
+            measure,
+            result: format!(
+                "{:.2}% of all datagrams stamped by the daemon, {:.2}% sampled",
+                stamped * 100.0,
+                sampled * 100.0
+            ),
+            target: "99.9%",
+            met: stamped.min(sampled) >= 0.999,
         }
         .print();
     }

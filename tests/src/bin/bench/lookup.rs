@@ -81,8 +81,8 @@ fn times(mut options: Options, depth: u64, with_hits: bool) {
     };
     if with_hits {
         assert_eq!(receiver.listener.lookups().xdp, 2 * 101 * BATCH);
-        row("Lookup of an in-order packet, 16 at a time as in the binding", 0, "no slower", 1.0);
-        row("Lookup of an in-order packet, singly", 1, "no slower", 1.0);
+        row("Lookup of an in-order packet, 16 at a time as in the binding", 0, "0.7 times", 0.7);
+        row("Lookup of an in-order packet, singly", 1, "0.7 times", 0.7);
     }
     row(&format!("Lookup that misses at a depth of {depth}"), 2, "20 times", 20.0);
 }

@@ -4,10 +4,13 @@
 //! number of times, and `--plot FILE`.
 
 mod bulk;
+mod contender;
 mod control;
 mod datagrams;
 mod gaps;
 mod goodput;
+mod idle;
+mod live;
 mod lookup;
 mod memory;
 mod probe;
@@ -26,8 +29,12 @@ const GROUPS: &[(&str, fn())] = &[
     ("datagrams", datagrams::run),
     ("xdp", xdp::run),
     ("trace", trace::run),
+    ("live", live::run),
     ("lookup", lookup::run),
     ("goodput", goodput::run),
+    ("traced", goodput::traced),
+    ("compatibility", goodput::compatibility),
+    ("idle", idle::run),
     ("scale", scale::run),
     ("memory", memory::run),
     ("recovery", recovery::run),

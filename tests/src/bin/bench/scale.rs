@@ -1,18 +1,20 @@
 //! Many connections, many IDs, and a server that stalls.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::socket::{setsockopt, sockopt};
 use quicstamp_client::{Monotonic, Options, Source};
 use quicstamp_tests::quic::{Crowd, Setup, Tally};
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender, set_fingerprint};
-use quicstamp_tests::{Rig, block_on, cost};
+use quicstamp_tests::{Rig, cost};
+use tokio::runtime::Runtime;
 
 use crate::spread::Rounds;
 use crate::{Row, xdp};
 
 const COUNTS: [usize; 3] = [100, 1000, 10_000];
-const DATAGRAMS: usize = 40_000;
+const PER_SECOND: u32 = 40_000;
+const DATAGRAMS: usize = 160_000;
 
 pub(crate) fn run() {
     live_connections();
@@ -28,10 +30,10 @@ fn many_rings(rig: &Rig) -> Options {
 }
 
 fn live_connections() {
-    let mut tallies = [Tally::default(); 3];
+    let (mut tallies, mut seconds) = ([Tally::default(); 3], [0.0; 3]);
     let whole = Rounds::<3>::run(3, |index| {
         let rig = Rig::with_daemon();
-        block_on(async {
+        Runtime::new().unwrap().block_on(async {
             let patient = |setup: Setup| {
                 setup.transport(|transport| {
                     transport.max_idle_timeout(None).mtu_discovery_config(None)
@@ -43,23 +45,25 @@ fn live_connections() {
             let crowd =
                 Crowd::gather(&client, &server, (rig.server.v4, PORT).into(), COUNTS[index]).await;
             let (cpu, before) = (cost::cpu_time(std::process::id()), tallies[index].sent);
-            crowd.chatter(DATAGRAMS).await;
+            let start = Instant::now();
+            crowd.chatter(DATAGRAMS, PER_SECOND).await;
+            seconds[index] += start.elapsed().as_secs_f64();
             let cpu = cost::cpu_time(std::process::id()) - cpu;
             crowd.disperse(&mut tallies[index]).await;
             cpu.as_secs_f64() * 1e6 / (tallies[index].sent - before) as f64
         })
     });
     for (index, Tally { sent, arrived, stamped, wrong }) in tallies.into_iter().enumerate() {
-        let share = stamped as f64 / sent as f64;
+        let (share, rate) = (stamped as f64 / sent as f64, sent as f64 / seconds[index]);
         Row {
             measure: &format!("{} live connections", COUNTS[index]),
             result: format!(
-                "{:.3}% of {sent} stamped, {wrong} wrong, {} lost; {:.1} µs of CPU per packet for both ends",
+                "{:.3}% of {sent} stamped at {rate:.0} a second, {wrong} wrong, {} lost; {:.1} µs of CPU per packet for both ends",
                 share * 100.0,
                 sent - arrived, whole.median(index)
             ),
-            target: "99.9%, none wrong",
-            met: share >= 0.999 && wrong == 0,
+            target: "99.9% at 40,000 a second, none wrong",
+            met: share >= 0.999 && wrong == 0 && rate >= 0.99 * f64::from(PER_SECOND),
         }
         .print();
     }

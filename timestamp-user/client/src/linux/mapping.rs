@@ -5,7 +5,7 @@ use std::{io, ptr};
 
 use quicstamp_common::LAYOUT_VERSION;
 use quicstamp_common::quic::{Connection, Fingerprint};
-use quicstamp_common::ring::{Block, Header, Rings};
+use quicstamp_common::ring::{Block, Cursor, Header, Rings};
 use rustix::mm::{self, MapFlags, ProtFlags};
 
 use crate::{Datagram, Error, Monotonic, Stamp};
@@ -13,6 +13,8 @@ use crate::{Datagram, Error, Monotonic, Stamp};
 #[derive(Debug)]
 pub(crate) struct Mapping {
     blocks: *mut [Block],
+    /// One for each ring.
+    cursors: Box<[Cursor]>,
     time_offset: i64,
 }
 
@@ -43,11 +45,13 @@ impl Mapping {
         let start =
             unsafe { mm::mmap(ptr::null_mut(), len, ProtFlags::READ, MapFlags::SHARED, rings, 0) }
                 .map_err(Error::system("map the rings"))?;
-        let mapping =
-            Self { blocks: ptr::slice_from_raw_parts_mut(start.cast(), count), time_offset };
+        let blocks = ptr::slice_from_raw_parts_mut(start.cast(), count);
+        let mut mapping = Self { blocks, cursors: Box::default(), time_offset };
         if !mapping.header().describes(bytes) {
             return Err(Error::system("use the rings")(io::Error::other("their header is wrong")));
         }
+        mapping.cursors =
+            (0..mapping.header().geometry.rings()).map(|_| Cursor::default()).collect();
         Ok(mapping)
     }
 
@@ -60,15 +64,18 @@ impl Mapping {
         self.blocks()[0].header()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(&self, datagram: &Datagram<'_>) -> Option<Stamp> {
         let (header, payload) = (self.header(), datagram.payload);
         let connection = match header.id_len {
             0 => Connection::from_peer(header.key, &datagram.peer.into()),
             id_len => Connection::from_id(header.key, id_len, payload, 0, payload.len())?,
         };
-        let record =
-            Rings::new(self.blocks(), header).find(connection, Fingerprint::of(payload)?)?;
+        let record = Rings::new(self.blocks(), header).find(
+            connection,
+            Fingerprint::of(payload)?,
+            &self.cursors,
+        )?;
         let nanos = record.nanos().checked_add_signed(self.time_offset)?;
         Some(Stamp { time: Monotonic::from_nanos(nanos), ..Stamp::from_record(record) })
     }

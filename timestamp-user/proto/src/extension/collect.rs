@@ -25,6 +25,7 @@ pub(super) struct Report<'a> {
 }
 
 impl Collector {
+    #[inline]
     pub(super) fn take(&mut self) -> Vec<Sample> {
         std::mem::take(&mut self.samples)
     }
@@ -70,6 +71,7 @@ impl Collector {
     }
 
     /// `last` is the latest time that the peer claims between the packet and its ACK.
+    #[inline]
     fn offer(&mut self, path: &mut Path, error: Duration, sample: Sample, last: Duration) {
         if self.plausibility.admit(sample.sent, sample.received..=last, error, sample.acked) {
             self.samples.push(sample);
@@ -80,6 +82,7 @@ impl Collector {
 }
 
 impl Report<'_> {
+    #[inline]
     fn sample(
         &self,
         number: u64,

@@ -28,6 +28,7 @@ pub(super) struct Lending {
 }
 
 impl Lending {
+    #[inline]
     pub(super) fn on_sent(&mut self, frame: &Frame<'_>) {
         if frame.is_stream() {
             (self.streams, self.datagrams) = (MEMORY, self.datagrams.saturating_sub(1));
@@ -37,6 +38,7 @@ impl Lending {
     }
 
     /// Tells whether the frame may make an ACK due at once.
+    #[inline]
     pub(super) fn on_received(&mut self, frame: &Frame<'_>) -> bool {
         self.has_ack_frequency |= frame.ty == frame::ACK_FREQUENCY;
         self.has_ack_frequency || frame.ty == frame::IMMEDIATE_ACK
@@ -68,11 +70,13 @@ impl Extension {
 
     /// Whether the stack should acknowledge at once the packet that was received last, as if it
     /// held an IMMEDIATE_ACK frame. That brings owed stamps out when no other ACK would follow.
+    #[inline]
     pub fn prompts_ack(&self) -> bool {
         self.lending.prompt
     }
 
     /// RFC 9000 lets only a lone packet that came in order wait for a timer.
+    #[inline]
     pub(super) fn foresee_ack(&mut self, path: u32, arrival: Option<Instant>, urgent: bool) {
         if let Some(path) = self.paths.get(path) {
             let waiting = arrival.filter(|_| !urgent && path.ack_due.is_none());

@@ -12,6 +12,17 @@ use crate::{AckFormat, Error, varint};
 
 const OUTSIDE_ONE_RTT: Error = Error::violation("timestamps outside a 1-RTT packet");
 
+/// What the frames of one packet come to.
+#[derive(Default)]
+struct Content {
+    elicits_ack: bool,
+    has_ack: bool,
+    /// Whether it may make an ACK due at once.
+    is_urgent: bool,
+    /// Whether it has PADDING by now.
+    is_padded: bool,
+}
+
 impl Extension {
     /// Refuses the extensions' frames in the plaintext of an Initial or a Handshake packet.
     pub fn check_handshake_packet(mut payload: &[u8]) -> Result<(), Error> {
@@ -46,15 +57,39 @@ impl Extension {
         if let Some(exchange) = &mut self.exchange {
             exchange.clear_received();
         }
-        let (mut urgent, first_copy) = self.paths.open(packet.path).map_or((true, false), |path| {
-            (!path.is_next(packet.number), path.admit(packet.number))
+        let (is_next, first_copy) = self.paths.open(packet.path).map_or((false, false), |path| {
+            (path.is_next(packet.number), path.admit(packet.number))
         });
-        let agreed = self.terms().incoming.filter(|_| packet.level == Level::OneRtt);
-        let agreed = agreed.map(|_| self.terms().format);
+        let Content { elicits_ack, has_ack, is_urgent, is_padded } =
+            match Frame::sole_data(payload) {
+                Some(frame) => {
+                    let is_urgent = self.lending.on_received(&frame);
+                    Content { elicits_ack: true, is_urgent, ..Content::default() }
+                }
+                None => self
+                    .strip_all(packet.level, payload, first_copy, || stamp.unwrap_or_else(&now))?,
+            };
+        // A packet with an ACK does not probe, so one more frame in it cannot start a migration.
+        self.lending.prompt = first_copy && has_ack && self.call_in(packet.level);
+        if first_copy && (elicits_ack || self.lending.prompt) {
+            self.note_arrival(packet, stamp);
+            self.foresee_ack(packet.path, stamp, !is_next || is_urgent || self.lending.prompt);
+        }
+        self.update_reserve();
+        Ok(if is_padded { squeeze(payload) } else { payload.len() })
+    }
 
-        let (mut elicits_ack, mut has_ack) = (false, false);
-        let mut rest = &mut *payload;
-        let mut is_padded = false;
+    /// Takes in what the extensions' frames say, and leaves plain ones in their place.
+    #[inline(never)]
+    fn strip_all(
+        &mut self,
+        level: Level,
+        mut rest: &mut [u8],
+        first_copy: bool,
+        arrived: impl Fn() -> Instant,
+    ) -> Result<Content, Error> {
+        let agreed = self.terms().incoming.filter(|_| level == Level::OneRtt);
+        let (agreed, mut content) = (agreed.map(|_| self.terms().format), Content::default());
         while !rest.is_empty() {
             if let Some(kind) = path_data_kind(rest) {
                 self.on_path_data(kind, rest, first_copy)?;
@@ -63,39 +98,33 @@ impl Extension {
                 Ok(Some(frame)) => frame,
                 Ok(None) => break,
                 Err(error) => match ack_type(rest, agreed).filter(|ty| ty.addition.is_some()) {
-                    Some(ty) => return self.check_ack(ty, packet.level).and(Err(error)),
+                    Some(ty) => return self.check_ack(ty, level).and(Err(error)),
                     None => break,
                 },
             };
-            elicits_ack |= frame.elicits_ack();
-            has_ack |= frame.ack.is_some();
-            is_padded |= frame.ty == u64::from(PADDING);
-            urgent |= self.lending.on_received(&frame);
+            content.elicits_ack |= frame.elicits_ack();
+            content.has_ack |= frame.ack.is_some();
+            content.is_padded |= frame.ty == u64::from(PADDING);
+            content.is_urgent |= self.lending.on_received(&frame);
             self.closed |= frame.closes();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
             }
             let mut extended = None;
             if let Some(ack) = &frame.ack {
-                self.check_ack(ack.ty, packet.level)?;
-                self.on_ack(ack, first_copy, || stamp.unwrap_or_else(&now))?;
+                self.check_ack(ack.ty, level)?;
+                self.on_ack(ack, first_copy, &arrived)?;
                 extended = ack.ty.addition.map(|_| (ack.ty.plain, ack.fields.clone()));
             }
             let len = frame.bytes.len();
             let (bytes, following) = rest.split_at_mut(len);
             if let Some((plain, fields)) = extended {
                 strip(bytes, plain, fields);
+                content.is_padded = true;
             }
             rest = following;
         }
-        // A packet with an ACK does not probe, so one more frame in it cannot start a migration.
-        self.lending.prompt = first_copy && has_ack && self.call_in(packet.level);
-        if first_copy && (elicits_ack || self.lending.prompt) {
-            self.note_arrival(packet, stamp);
-            self.foresee_ack(packet.path, stamp, urgent || self.lending.prompt);
-        }
-        self.update_reserve();
-        Ok(if is_padded || has_ack { squeeze(payload) } else { payload.len() })
+        Ok(content)
     }
 
     /// Takes the frame at the start of `rest`, and leaves a PING, which elicits an ACK as it did.
@@ -182,6 +211,7 @@ impl Extension {
 
     /// Only an ack-eliciting packet comes here. For any other no ACK need follow, and a reserve
     /// made for it would stay.
+    #[inline]
     fn note_arrival(&mut self, packet: Packet, stamp: Option<Instant>) {
         let (Some(outgoing), Some(path)) = (self.terms().outgoing, self.paths.get(packet.path))
         else {

@@ -42,7 +42,49 @@ impl Extension {
     ) {
         let reserve = reserve.min(payload.len());
         self.lending.was_lent |= reserve < self.reserve(packet.level);
-        let mut rewriter = Rewriter::new(payload, reserve);
+        let (elicits_ack, data_len) = match Frame::sole_data(payload).filter(|_| reserve == 0) {
+            Some(frame) => {
+                self.lending.on_sent(&frame);
+                (true, frame.data_len())
+            }
+            None => self.rewrite(packet, Rewriter::new(payload, reserve), &now),
+        };
+        // Only a packet that elicits an ACK leaves a debt, so two ends cannot prompt each other for ever.
+        if elicits_ack && std::mem::take(&mut self.lending.was_lent) {
+            self.paths.note_debts();
+        }
+        let now = LazyCell::new(now);
+        if let Some(exchange) = self.exchange.as_mut().filter(|_| packet.path == 0 && data_len > 0)
+        {
+            exchange.note_data(packet.number, || Departure {
+                time: *now,
+                size: data_len,
+                elicits_ack,
+            });
+        }
+        self.note_departure(packet, size, elicits_ack, || *now);
+        self.paths.release_abandoned();
+        if self.reserve > 0 {
+            self.shrink_reserve();
+        }
+    }
+
+    /// The last `count` packets of `path` are about to leave in one system call. Their samples get
+    /// that time, in place of the one from [`on_send`](Self::on_send).
+    pub fn on_transmit(&mut self, path: u32, count: usize, now: impl FnOnce() -> Instant) {
+        if let (Some(_), Some(path)) = (&self.collector, self.paths.get(path)) {
+            path.departures.retime(count, now());
+        }
+    }
+
+    /// Tells whether the packet elicits an ACK, and how many of the application's bytes it has.
+    #[inline(never)]
+    fn rewrite(
+        &mut self,
+        packet: Packet,
+        mut rewriter: Rewriter<'_>,
+        now: impl Fn() -> Instant,
+    ) -> (bool, usize) {
         self.add_path_data(packet, &mut rewriter);
         let (mut elicits_ack, mut data_len) = (false, 0);
         while let Ok(Some(frame)) = Frame::parse(rewriter.unread()) {
@@ -65,22 +107,7 @@ impl Extension {
             }
         }
         rewriter.finish();
-        // Only a packet that elicits an ACK leaves a debt, so two ends cannot prompt each other for ever.
-        if elicits_ack && std::mem::take(&mut self.lending.was_lent) {
-            self.paths.note_debts();
-        }
-        let now = LazyCell::new(now);
-        if let Some(exchange) = self.exchange.as_mut().filter(|_| packet.path == 0 && data_len > 0)
-        {
-            exchange.note_data(packet.number, || Departure {
-                time: *now,
-                size: data_len,
-                elicits_ack,
-            });
-        }
-        self.note_departure(packet, size, elicits_ack, || *now);
-        self.paths.release_abandoned();
-        self.shrink_reserve();
+        (elicits_ack, data_len)
     }
 
     /// The frames elicit an ACK and do not probe, so they go only where the stack has put such a one.
@@ -149,6 +176,7 @@ impl Extension {
         (count > 0 || terms.compulsory).then_some(extended)
     }
 
+    #[inline]
     fn note_departure(
         &mut self,
         packet: Packet,

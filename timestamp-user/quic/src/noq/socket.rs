@@ -89,7 +89,11 @@ impl UdpSender for Sender {
         context: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
         let Self { writable, port, state } = self.get_mut();
-        port.on_transmit(transmit.contents, transmit.src_ip, transmit.destination);
+        port.on_transmit(
+            (transmit.contents, transmit.segment_size),
+            transmit.src_ip,
+            transmit.destination,
+        );
         loop {
             ready!(writable.poll(context))?;
             let io = &port.io;

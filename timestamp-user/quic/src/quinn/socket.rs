@@ -53,7 +53,11 @@ impl AsyncUdpSocket for Wrapped {
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
         let port = &self.socket.port;
-        port.on_transmit(transmit.contents, transmit.src_ip, transmit.destination);
+        port.on_transmit(
+            (transmit.contents, transmit.segment_size),
+            transmit.src_ip,
+            transmit.destination,
+        );
         port.io.try_io(Interest::WRITABLE, || self.state.send((&port.io).into(), transmit))
     }
 
