@@ -28,8 +28,8 @@ pub(crate) struct Departure {
 #[derive(Debug, Default)]
 pub(crate) struct Departures {
     packets: VecDeque<(u64, Option<Departure>)>,
-    /// How many have come since the last system call.
-    untimed: usize,
+    /// A bit for each of the last packets sent, newest lowest: whether it is in here.
+    recent: u64,
 }
 
 impl Departures {
@@ -39,13 +39,18 @@ impl Departures {
             self.packets.pop_front();
         }
         self.packets.push_back((packet_number, Some(departure)));
-        self.untimed = self.untimed.saturating_add(1);
+        self.recent = (self.recent << 1) | 1;
     }
 
-    /// Gives the packets of a system call its `time`. Of its `count`, some may not be in here.
+    /// Notes a packet that will get no sample.
+    pub(crate) fn skip(&mut self) {
+        self.recent <<= 1;
+    }
+
+    /// Gives the last `count` packets that were sent another `time`.
     pub(crate) fn retime(&mut self, count: usize, time: Instant) {
-        let batch =
-            self.packets.iter_mut().rev().take(std::mem::take(&mut self.untimed).min(count));
+        let kept = self.recent.unbounded_shl(64 - count.min(64) as u32).count_ones();
+        let batch = self.packets.iter_mut().rev().take(kept as usize);
         batch.flat_map(|(_, packet)| packet).for_each(|packet| packet.time = time);
     }
 
@@ -87,5 +92,30 @@ impl Departures {
         if self.packets.len() <= IDLE_CAPACITY {
             self.packets.shrink_to(IDLE_CAPACITY);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_system_call_retimes_its_own_packets_and_no_earlier_one() {
+        let (mut departures, time) = (Departures::default(), Instant::now());
+        let (packet, later) =
+            (Departure { time, size: 1, elicits_ack: true }, time + Duration::from_secs(1));
+        departures.push(0, packet);
+        departures.skip();
+        departures.retime(1, later);
+        departures.push(2, packet);
+        departures.skip();
+        departures.push(5, packet);
+        departures.retime(3, later);
+        assert_eq!(
+            [0, 2, 5].map(|number| departures.take(number).unwrap().time),
+            [time, later, later]
+        );
     }
 }

@@ -186,12 +186,14 @@ impl Extension {
     ) {
         // A Time Stamp is about the largest packet, whatever that holds.
         let all = matches!(self.terms().outgoing, Some(Outgoing::TimeStamp { .. }));
-        if self.collector.is_some()
-            && (elicits_ack || all)
-            && let Some(path) = self.paths.open(packet.path)
-        {
-            path.stats.packets_sent += u64::from(elicits_ack);
+        let Some(path) = self.collector.as_ref().and_then(|_| self.paths.open(packet.path)) else {
+            return;
+        };
+        path.stats.packets_sent += u64::from(elicits_ack);
+        if elicits_ack || all {
             path.departures.push(packet.number, Departure { time: now(), size, elicits_ack });
+        } else {
+            path.departures.skip();
         }
     }
 }
