@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use quicstamp_proto::path_data::PathData;
 use serde::{Deserialize, Serialize};
 
-use crate::file::{self, FileError, Readers};
+use crate::file::{self, FileError};
 
 const VERSION: u64 = 1;
 const MAX_SERVERS: usize = 1024;
@@ -149,11 +149,7 @@ impl Cache {
         servers.values_mut().for_each(|entries| entries.retain(|entry| entry.expires > now));
         servers.retain(|_, entries| !entries.is_empty());
         let content = serde_json::to_vec(&Content { version: VERSION, servers });
-        file::replace(
-            &path,
-            &content.map_err(|error| FileError::invalid(&path, error))?,
-            Readers::Owner,
-        )
+        file::replace(&path, &content.map_err(|error| FileError::invalid(&path, error))?)
     }
 
     fn servers(&self) -> MutexGuard<'_, Servers> {

@@ -1,8 +1,10 @@
 //! Small files that hold secrets or a browsing history.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
 
 /// Why a cache or a key file could not be used.
 #[derive(Debug, thiserror::Error)]
@@ -72,31 +74,90 @@ pub(crate) fn is_open_to_all(_: &Path) -> bool {
     false
 }
 
-/// Who may read a new version of a file.
-#[derive(Clone, Copy)]
-pub(crate) enum Readers {
-    Owner,
-    /// Those of the old version, or else the owner.
-    Same,
-}
-
-/// Leaves the old content or the new, whenever it is interrupted.
-pub(crate) fn replace(path: &Path, bytes: &[u8], readers: Readers) -> Result<(), FileError> {
+/// Leaves the old content or the new, whenever it is interrupted. Only the owner may read the new.
+pub(crate) fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
     let write = || {
-        // A link is followed, so that it still leads to the file.
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-        let mut new = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
-        if let (Readers::Same, Ok(old)) = (readers, fs::metadata(&path)) {
-            #[cfg(unix)]
-            {
-                use std::os::unix::fs::{MetadataExt, fchown};
-                fchown(&new, Some(old.uid()), Some(old.gid()))?;
-            }
-            new.as_file().set_permissions(old.permissions())?;
-        }
-        new.write_all(bytes)?;
-        new.as_file().sync_all()?;
-        new.persist(path).map(drop).map_err(io::Error::from)
+        let path = follow(path)?;
+        draft(&path, bytes, None)?.persist(path).map(drop).map_err(io::Error::from)
     };
     write().map_err(FileError::io("write", path))
+}
+
+/// Like [`replace`], with the bytes that `change` makes of the file, which keeps its readers.
+///
+/// `change` is told whether the file exists. No other update comes between its read and the write.
+pub(crate) fn update<T>(
+    path: &Path,
+    change: impl Fn(bool) -> Result<(Vec<u8>, T), FileError>,
+) -> Result<T, FileError> {
+    let failed = FileError::io("write", path);
+    let target = follow(path).map_err(&failed)?;
+    loop {
+        let old = match fs::metadata(&target) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            found => Some(found.map_err(FileError::io("read", path))?),
+        };
+        let is_file = old.as_ref().is_some_and(Metadata::is_file);
+        let _lock =
+            is_file.then(|| lock(&target)).transpose().map_err(FileError::io("lock", path))?;
+        let (bytes, result) = change(old.is_some())?;
+        let new = draft(&target, &bytes, old.as_ref()).map_err(&failed)?;
+        match if old.is_some() { new.persist(&target) } else { new.persist_noclobber(&target) } {
+            Ok(_) => return Ok(result),
+            // Another update has made the file meanwhile.
+            Err(refusal)
+                if old.is_none() && refusal.error.kind() == io::ErrorKind::AlreadyExists => {}
+            Err(refusal) => return Err(failed(refusal.error)),
+        }
+    }
+}
+
+/// The lock is on the file itself, so only its readers can hold an update up.
+#[cfg(unix)]
+fn lock(path: &Path) -> io::Result<File> {
+    use std::os::unix::fs::MetadataExt;
+
+    loop {
+        // NFS locks only what is open for writing.
+        let file = File::options().write(true).open(path).or_else(|_| File::open(path))?;
+        file.lock()?;
+        // Whoever had the lock may have put another file in its place.
+        if file.metadata()?.ino() == fs::metadata(path)?.ino() {
+            return Ok(file);
+        }
+    }
+}
+
+/// A lock would keep the update itself from reading the file.
+#[cfg(not(unix))]
+fn lock(_: &Path) -> io::Result<()> {
+    Ok(())
+}
+
+/// Where links lead, whether or not a file is there yet. They must still lead to it afterwards.
+fn follow(path: &Path) -> io::Result<PathBuf> {
+    const MAX_LINKS: usize = 40;
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MAX_LINKS {
+        match fs::read_link(&path) {
+            Ok(target) => path.set_file_name(target),
+            Err(_) => return Ok(path),
+        }
+    }
+    Err(io::Error::other("its links go in a circle"))
+}
+
+/// A new file beside `path`, for the readers of the `old` one, or else for the owner.
+fn draft(path: &Path, bytes: &[u8], old: Option<&Metadata>) -> io::Result<NamedTempFile> {
+    let mut new = NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+    if let Some(old) = old {
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::{MetadataExt, fchown};
+            fchown(&new, Some(old.uid()), Some(old.gid()))?;
+        }
+        new.as_file().set_permissions(old.permissions())?;
+    }
+    new.write_all(bytes)?;
+    new.as_file().sync_all().map(|()| new)
 }

@@ -8,7 +8,7 @@ use hmac::{Hmac, Mac};
 use quicstamp_proto::path_data::{Sealed, Statistic};
 use sha2::Sha256;
 
-use crate::file::{self, FileError, Readers};
+use crate::file::{self, FileError};
 
 const HEADING: &str = "quicstamp-keys";
 const VERSION: &str = "1";
@@ -18,6 +18,8 @@ const ALGORITHM: u8 = 1;
 
 /// Rotation drops the oldest beyond this.
 const MAX_KEYS: usize = 16;
+
+const MAX_FILE_LEN: u64 = 64 << 10;
 
 #[derive(Clone, Copy)]
 struct Key {
@@ -75,21 +77,46 @@ impl Keys {
 
     /// Puts a new key at the top of a key file, or makes the file, and returns the key's id.
     ///
-    /// The 15 keys before it stay, so their tags remain valid.
+    /// The 15 keys before it stay, so their tags remain valid, and so do all comments. On Unix,
+    /// rotations of one file wait for each other.
     pub fn rotate(path: &Path) -> Result<u16, FileError> {
-        let old = read(path)
-            .or_else(|error| if error.is_missing() { Ok(Vec::new()) } else { Err(error) })?;
-        let mut id = old.first().map_or(1, |key| key.id);
-        while old.iter().any(|key| key.id == id) {
-            id = id.wrapping_add(1);
-        }
-        let new = Key::random(id)
-            .ok_or_else(|| FileError::invalid(path, "the system has no randomness"))?;
-        let line = |key: Key| format!("{} {}\n", key.id, hex::encode(key.secret));
-        let lines: String = [new].into_iter().chain(old).take(MAX_KEYS).map(line).collect();
-        file::replace(path, format!("{HEADING} {VERSION}\n{lines}").as_bytes(), Readers::Same)?;
-        Ok(id)
+        file::update(path, |exists| {
+            let text = if exists { read_text(path)? } else { format!("{HEADING} {VERSION}\n") };
+            let old = if exists { parse(&text) } else { Ok(Vec::new()) };
+            let old = old.map_err(|problem| FileError::invalid(path, problem))?;
+            let mut id = old.first().map_or(1, |key| key.id);
+            while old.iter().any(|key| key.id == id) {
+                id = id.wrapping_add(1);
+            }
+            let new = Key::random(id)
+                .ok_or_else(|| FileError::invalid(path, "the system has no randomness"))?;
+            let text = with_key(&text, new);
+            if text.len() as u64 > MAX_FILE_LEN {
+                return Err(FileError::invalid(path, "it is full; remove some comments"));
+            }
+            Ok((text.into(), id))
+        })
     }
+}
+
+/// The key goes right behind the heading, since a comment may be about the key below it.
+fn with_key(text: &str, key: Key) -> String {
+    let (mut new, mut entries) = (String::new(), 0);
+    for line in text.split_inclusive('\n') {
+        let is_entry = !words(line).is_empty();
+        entries += usize::from(is_entry);
+        match entries {
+            1 if is_entry => {
+                let end = if line.ends_with("\r\n") { "\r\n" } else { "\n" };
+                new += &format!("{line}{} {}{end}", key.id, hex::encode(key.secret));
+            }
+            _ if is_entry && entries > MAX_KEYS => {
+                new += line.find('#').map_or("", |at| &line[at..])
+            }
+            _ => new += line,
+        }
+    }
+    new
 }
 
 /// What a connection does with [`Keys`]. Applications have no need of it.
@@ -125,20 +152,27 @@ impl fmt::Debug for Keys {
 }
 
 fn read(path: &Path) -> Result<Vec<Key>, FileError> {
-    let bytes = file::read(path, 64 << 10)?;
+    parse(&read_text(path)?).map_err(|problem| FileError::invalid(path, problem))
+}
+
+fn read_text(path: &Path) -> Result<String, FileError> {
+    let bytes = file::read(path, MAX_FILE_LEN)?;
     if file::is_open_to_all(path) {
         return Err(FileError::invalid(path, "every user has access to it; run chmod o= on it"));
     }
-    let text = str::from_utf8(&bytes).map_err(|_| "it is not UTF-8 text; save it as that".into());
-    text.and_then(parse).map_err(|problem| FileError::invalid(path, problem))
+    String::from_utf8(bytes)
+        .map_err(|_| FileError::invalid(path, "it is not UTF-8 text; save it as that"))
+}
+
+/// Those ahead of any comment.
+fn words(line: &str) -> Vec<&str> {
+    let line = line.trim_start_matches('\u{feff}');
+    line.split('#').next().unwrap_or(line).split_whitespace().collect()
 }
 
 /// No message quotes the file, which would put a secret in a log.
 fn parse(text: &str) -> Result<Vec<Key>, String> {
-    let lines = text.trim_start_matches('\u{feff}').lines();
-    let words =
-        lines.map(|line| Vec::from_iter(line.split('#').next().unwrap_or(line).split_whitespace()));
-    let mut lines = (1..).zip(words).filter(|(_, words)| !words.is_empty());
+    let mut lines = (1..).zip(text.lines().map(words)).filter(|(_, words)| !words.is_empty());
     match lines.next().as_ref().map(|(_, words)| &words[..]) {
         Some([HEADING, VERSION]) => {}
         Some([HEADING, _]) => {
@@ -198,6 +232,40 @@ mod tests {
         }
         assert!(!other.verify(&one.seal(&STATISTICS).unwrap()));
         assert!(!other.verify(&Sealed::new(&[Statistic::MaxInFlight(8)], |_| old.tag().into())));
+    }
+
+    #[test]
+    fn rotation_keeps_comments_and_line_ends() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, secret) = (directory.path().join("keys"), "aB".repeat(32));
+        let head = "\u{feff}# ours\r\nquicstamp-keys 1 # format\r\n";
+        let tail = format!("\r\n# since May\r\n 7\t{secret} # on all hosts\r\n# end");
+        Keys::rotate(&path).unwrap();
+        fs::write(&path, format!("{head}{tail}")).unwrap();
+        let rotated = || Keys::rotate(&path).map(|_| fs::read_to_string(&path).unwrap()).unwrap();
+
+        let text = rotated();
+        let added = text.strip_prefix(head).unwrap().strip_suffix(&tail).unwrap();
+        assert!(added.starts_with("8 ") && added.ends_with("\r\n") && added.len() == 68);
+        (1..MAX_KEYS).for_each(|_| drop(rotated()));
+        let text = rotated();
+        assert!(text.ends_with("\r\n# since May\r\n# on all hosts\r\n# end"), "{text}");
+        assert_eq!(parse(&text).unwrap().len(), MAX_KEYS);
+    }
+
+    #[test]
+    fn rotations_at_once_lose_no_key_also_behind_a_link_to_no_file_yet() {
+        for _ in 0..10 {
+            let directory = tempfile::tempdir().unwrap();
+            let [link, path] = ["link", "keys"].map(|name| directory.path().join(name));
+            std::os::unix::fs::symlink("keys", &link).unwrap();
+            let mut announced = std::thread::scope(|scope| {
+                let runs = [(); 6].map(|()| scope.spawn(|| Keys::rotate(&link).unwrap()));
+                runs.map(|run| run.join().unwrap())
+            });
+            announced.sort_by(|a, b| b.cmp(a));
+            assert_eq!(Vec::from_iter(read(&path).unwrap().iter().map(|key| key.id)), announced);
+        }
     }
 
     #[test]
