@@ -15,6 +15,7 @@ const EVERYTHING: [&str; 2] = ["--locked", "--workspace"];
 
 /// What the tests run, beside the product.
 const PACKAGES: &[&str] = &[
+    "bsdextrautils",
     "busybox-static",
     "cpio",
     "ethtool",
@@ -25,11 +26,13 @@ const PACKAGES: &[&str] = &[
     "man-db",
     "nftables",
     "ngtcp2-client",
+    "openssl",
     "pkg-config",
     "python3-venv",
     "qemu-system-x86",
     "systemd",
     "util-linux",
+    "xxd",
     "xz-utils",
 ];
 

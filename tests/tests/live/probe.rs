@@ -101,6 +101,26 @@ fn it_says_what_it_does_not_know_and_why() {
 }
 
 #[test]
+fn a_slow_path_is_measured_by_default_or_the_run_is_called_short_or_lossy() {
+    let rig = Rig::with_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 2, 100_000);
+    let _serve = rig.serve(&[]);
+    let report = rig.probe(&[V4, "--insecure"]).unwrap();
+    assert!((1_500_000..2_500_000).contains(&report["capacity_bps"].as_u64().unwrap()), "{report}");
+    // A busy machine can make the chirps disagree, but there must be enough of them.
+    assert!(
+        report["available_bps"].is_u64() || report["warnings"].to_string().contains("disagree"),
+        "{report}"
+    );
+
+    let warnings = brief(&rig, &[V4, "--insecure"]).unwrap()["warnings"].to_string();
+    assert!(warnings.contains("too short for this path"), "{warnings}");
+    Rig::shape(&rig.client, Testbed::INTERFACE, 2, 4000);
+    let report = rig.probe(&[V4, "--insecure", "--duration", "3"]).unwrap();
+    assert!(report["warnings"].to_string().contains("too lossy"), "{report}");
+}
+
+#[test]
 fn it_verifies_the_certificate() {
     let rig = Rig::without_daemon();
     let [cert, key, other] =
@@ -135,6 +155,7 @@ fn bad_input_gets_its_cause_and_costs_no_file() {
         (&["192.0.2.2"], "give HOST:PORT"),
         (&["2001:db8::2"], "give HOST:PORT"),
         (&[V4, "--duration", "601"], "1..=600"),
+        (&[V4, "--csv", &new, "--qlog", &new], "named twice"),
         (&[V4, "--max-rate", "0"], "1..=100000"),
         (&[V4, "--report", "/nonexistent/page"], "cannot write /nonexistent/page"),
     ] {

@@ -59,5 +59,5 @@ pub(crate) fn detach(places: Places, global: &Global) -> Result<()> {
         [] => format!("Nothing was attached through {}.", config.pin_dir.display()),
         names => format!("Detached from {}.", names.join(", ")),
     };
-    Ok(output::print(global.json, &json!({ "detached": detached }), output::plain(&text) + "\n")?)
+    output::print(global.json, &json!({ "detached": detached }), output::plain(&text) + "\n")
 }

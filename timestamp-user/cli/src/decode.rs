@@ -1,5 +1,6 @@
 //! `quicstamp decode`
 
+mod dump;
 mod hex;
 mod path_data;
 
@@ -12,14 +13,14 @@ use quicstamp_proto::{AckFormat, Exponent};
 use serde::Serialize;
 
 use self::path_data::PathFields;
-use crate::{Global, output};
+use crate::{Global, output, text};
 
 /// The largest UDP payload fits several times over, however its hex is spaced.
 const MAX_INPUT: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A packet's decrypted payload; without it, or with -, standard input is read
+    /// A packet's decrypted payload, as hex or as a hex dump; without it, or with -, standard input is read
     hex: Vec<String>,
     /// The receiver's receive_timestamps_exponent [default: 0, or 3 in mvfst's frames], or for a one-way delay Time Stamp
     /// the sender's ack_delay_exponent [default: 3]
@@ -43,7 +44,8 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         [dash] if dash == "-" => read_input()?,
         words => words.join(" "),
     };
-    let payload = hex::parse(&text)?;
+    let text = text.trim_start_matches('\u{feff}');
+    let payload = dump::parse(text)?.map_or_else(|| hex::parse(text), Ok)?;
     let read = |format| Report::new(&payload, format, args.exponent);
     let report = match (read(args.ack_format.unwrap_or_default()), args.ack_format) {
         (first, Some(_)) => first?,
@@ -64,16 +66,14 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
             report
         }
     };
-    Ok(output::print(global.json, &report, &report)?)
+    output::print(global.json, &report, &report)
 }
 
 fn read_input() -> Result<String> {
     let mut input = Vec::new();
     io::stdin().take(MAX_INPUT + 1).read_to_end(&mut input)?;
     ensure!(input.len() as u64 <= MAX_INPUT, "the input is over 1 MiB; give one packet's payload");
-    String::from_utf8(input)
-        .ok()
-        .context("the input is not UTF-8 text; give hex, such as `xxd -p` prints")
+    text::decode(input).context("the input is not UTF-8 text; give hex, such as `xxd` prints")
 }
 
 #[derive(Serialize)]

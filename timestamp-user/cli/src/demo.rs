@@ -16,7 +16,8 @@ use quicstamp_testbed::{Process, Testbed};
 
 use self::report::{Report, Row};
 use self::server::{Server, Source};
-use crate::export::Exports;
+use crate::export::{Exports, Recording};
+use crate::partial::{self, Partial};
 use crate::settings::Mode;
 use crate::{Global, output};
 
@@ -51,32 +52,44 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let (_daemon, mode) = start_daemon(&testbed, args.mode.into())?;
 
     let (mut rows, mut recordings) = (Vec::new(), Vec::new());
-    for (source, label) in
-        [(Source::Xdp, "xdp"), (Source::Socket, "socket"), (Source::User, "user")]
-    {
-        log::info!("sending to an unprivileged server that reports {}", source.description(mode));
-        let server = Server::start(&testbed, source, args.busy)?;
-        let (address, certificate) =
-            ((testbed.server.v4, server::PORT).into(), server.certificate.clone());
-        let trace = testbed.client.namespace.enter(|| {
-            crate::block_on(sender::send(address, certificate, label, args.exports.needs_packets()))
-        })?;
-        let counts = server.finish()?;
-        ensure!(
-            args.busy || mode == daemon::Mode::Generic || counts.merged > 0,
-            "GRO merged nothing, so the run shows nothing; try a less busy machine"
-        );
-        rows.push(Row::new(source, mode, &trace, counts)?);
-        recordings.push(trace.recording);
+    let sources = [(Source::Xdp, "xdp"), (Source::Socket, "socket"), (Source::User, "user")];
+    let outcome = sources.into_iter().try_for_each(|source| {
+        let (row, recording) = measure(args, &testbed, mode, source)?;
+        rows.push(row);
+        recordings.push(recording);
+        Ok(())
+    });
+    if rows.is_empty() {
+        return outcome;
     }
-    let report = Report::new(args.busy, mode, rows);
-    output::print(global.json, &report, &report)?;
-    files.write(
-        "Three sources of receive timestamps",
-        &report.to_string(),
-        &recordings,
-        Some(report.plot()),
-    )
+    let partial = Partial::of(&outcome);
+    let report = Report::new(args.busy, mode, rows, partial.clone());
+    let printed = output::print(global.json, &report, &report);
+    let title = "Three sources of receive timestamps";
+    files.write(title, &report.to_string(), &recordings, Some(report.plot()))?;
+    printed.and(partial.verdict())
+}
+
+fn measure(
+    args: &Args,
+    testbed: &Testbed,
+    mode: daemon::Mode,
+    (source, label): (Source, &'static str),
+) -> Result<(Row, Recording)> {
+    log::info!("sending to an unprivileged server that reports {}", source.description(mode));
+    let server = Server::start(testbed, source, args.busy)?;
+    let (address, certificate) =
+        ((testbed.server.v4, server::PORT).into(), server.certificate.clone());
+    let trace = testbed.client.namespace.enter(|| {
+        let send = sender::send(address, certificate, label, args.exports.needs_packets());
+        crate::block_on(partial::unless_interrupted(send))
+    })?;
+    let counts = server.finish()?;
+    ensure!(
+        args.busy || mode == daemon::Mode::Generic || counts.merged > 0,
+        "GRO merged nothing, so the run shows nothing; try a less busy machine"
+    );
+    Ok((Row::new(source, mode, &trace, counts)?, trace.recording))
 }
 
 /// Returns the mode that it has taken, too.

@@ -1,15 +1,19 @@
 //! Finds the server, and says plainly why it cannot be measured.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+mod route;
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Error, Result, anyhow, bail, ensure};
 use futures_util::future::select_ok;
 use quicstamp_client::{Datagram, Source, Stamp};
+use quicstamp_daemon::address;
 use quicstamp_quic::{Gro, Timestamps};
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 
+use self::route::Route;
 use crate::client::{self, PATIENCE, Tuning};
 use crate::trust::Trust;
 use crate::{Formats, output, serve};
@@ -39,10 +43,9 @@ pub(crate) struct Target {
 impl Target {
     pub(crate) async fn dial(&self, tune: Tuning<'_>) -> Result<(Endpoint, Connection)> {
         let shown = output::plain(&self.server);
-        let (host, port) = split(&self.server)
-            .with_context(|| format!("\"{shown}\" is no address; give HOST:PORT or [IPV6]:PORT"))?;
-        let addresses =
-            (host, port).to_socket_addrs().with_context(|| format!("cannot resolve {shown}"))?;
+        let (host, port) = address::split(&self.server).map_err(Error::msg)?;
+        ensure!(port != 0, "no server listens on port 0; give the port that `serve` prints");
+        let addresses = address::resolve(&self.server).map_err(Error::msg)?;
         // A zone belongs to the address, and not to the certificate.
         let name = self.server_name.as_deref().unwrap_or(host.split('%').next().unwrap_or(host));
         let (tls, config) = (&self.trust.tls()?, &self.formats.config()?);
@@ -54,26 +57,36 @@ impl Target {
             } else {
                 Ipv6Addr::UNSPECIFIED.into()
             };
+            let local = SocketAddr::new(any, 0);
+            let mut route = Route::find(local, address)?;
             let mut config = config.clone();
             config.gro(Gro::Off).source(Arc::new(socket_time));
-            let socket = serve::bind(SocketAddr::new(any, 0))?;
-            let (endpoint, connecting) =
-                client::connect(&mut config, tls.clone(), socket, (address, name), tune)?;
-            match connecting.await {
-                Err(ConnectionError::TimedOut) => bail!(
-                    "{shown} did not answer in {PATIENCE:?}; check that `quicstamp serve` runs there, and that UDP gets through"
-                ),
+            let (endpoint, connecting) = client::connect(
+                &mut config,
+                tls.clone(),
+                serve::bind(local)?,
+                (address, name),
+                tune,
+            )?;
+            let answer = tokio::select! {
+                answer = connecting => answer,
+                error = route.failure() => return Err(error),
+            };
+            match answer {
+                Err(ConnectionError::TimedOut) => {
+                    bail!("{shown} did not answer in {PATIENCE:?}; {}", route.advice())
+                }
                 // An answer of any kind ends the race.
                 answer => Ok((endpoint, answer)),
             }
         };
         let attempts: Vec<_> =
             (0..).zip(addresses).take(MAX_ADDRESSES).map(|next| Box::pin(attempt(next))).collect();
-        ensure!(!attempts.is_empty(), "{shown} has no address");
         let ((endpoint, answer), _) = select_ok(attempts).await?;
 
-        let connection = answer
-            .map_err(|error| explain(&error).context(format!("cannot connect to {shown}")))?;
+        let connection = answer.map_err(|error| {
+            explain(&error, &self.trust, name).context(format!("cannot connect to {shown}"))
+        })?;
         let formats = Vec::from_iter(self.formats.ack_format.iter().map(|format| format.name()));
         ensure!(
             may_give_stamps(&connection).await,
@@ -105,29 +118,13 @@ fn socket_time(datagram: &Datagram<'_>) -> Option<Stamp> {
     Some(Stamp::new(datagram.buffer_time.filter(|_| !datagram.merged)?, Source::Socket))
 }
 
-fn split(address: &str) -> Option<(&str, u16)> {
-    let (host, port) = address.rsplit_once(':')?;
-    let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-    let host =
-        bracketed.or((!host.contains(':')).then_some(host)).filter(|host| !host.is_empty())?;
-    Some((host, port.parse().ok().filter(|&port| port != 0)?))
-}
-
-fn explain(error: &ConnectionError) -> anyhow::Error {
+fn explain(error: &ConnectionError, trust: &Trust, name: &str) -> Error {
     let no_application_protocol = TransportErrorCode::crypto(120);
     let text = output::plain(&error.to_string());
     match error {
-        ConnectionError::TransportError(error)
-            if error.reason.contains("ApplicationVerificationFailure") =>
-        {
-            anyhow!(
-                "its certificate has another fingerprint; `serve` makes a new one at each start unless it is given --cert"
-            )
+        ConnectionError::TransportError(error) => {
+            anyhow!(trust.explain(&error.reason, name).map_or(text, |why| output::plain(&why)))
         }
-        ConnectionError::TransportError(error) if error.reason.contains("certificate") => anyhow!(
-            "{}; give the --fingerprint that `serve` prints, a --ca, or --insecure",
-            output::plain(&error.reason)
-        ),
         ConnectionError::ConnectionClosed(close) if close.error_code == no_application_protocol => {
             anyhow!("it speaks QUIC, but is no `quicstamp serve`")
         }

@@ -10,7 +10,7 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::{AckFormat, Feed, Sample, Timestamps, Traced};
 use quinn::Connection;
@@ -106,6 +106,14 @@ impl Exports {
 
     /// Finds out before a run whether its files can be written.
     pub(crate) fn open(&self) -> Result<Files<'_>> {
+        let paths = [&self.report, &self.qlog, &self.csv].map(Option::as_deref);
+        for (index, path) in paths.iter().enumerate() {
+            // A device or a pipe can take several.
+            if let Some(shared) = path.filter(|_| paths[..index].contains(path)) {
+                let is_file = fs::metadata(shared).ok().is_none_or(|found| found.is_file());
+                ensure!(!is_file, "{} is named twice; give each its own file", shared.display());
+            }
+        }
         let open = |path| Option::as_deref(path).map(Output::open).transpose();
         Ok(Files { report: open(&self.report)?, qlog: open(&self.qlog)?, csv: open(&self.csv)? })
     }

@@ -10,6 +10,8 @@ mod export;
 mod identity;
 mod manual;
 mod output;
+mod partial;
+mod pem;
 mod probe;
 mod send;
 mod serve;
@@ -19,9 +21,10 @@ mod signals;
 mod status;
 #[doc(hidden)]
 pub mod testbed;
+mod text;
 mod trust;
 
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -125,19 +128,15 @@ pub fn main() -> ExitCode {
     }
     logger.format_target(false).init();
 
-    match run(command, &global) {
-        Ok(()) => ExitCode::SUCCESS,
-        // Whoever was reading has seen enough.
-        Err(error)
-            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            daemon::exit_status(&error).into()
-        }
-    }
+    let status = run(command, &global).map_or_else(
+        |error| {
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+            daemon::exit_status(&error)
+        },
+        |()| 0,
+    );
+    signals::heed_caught();
+    status.into()
 }
 
 fn run(command: Command, global: &Global) -> Result<()> {

@@ -1,13 +1,13 @@
 //! `quicstamp completions` and `quicstamp man`
 
-use std::io::{self, Write};
+use std::io::Write;
 
 use anyhow::Result;
 use clap::CommandFactory;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use crate::Cli;
+use crate::{Cli, output};
 
 /// The sections that the command line cannot supply.
 const APPENDIX: &str = include_str!("manual.roff");
@@ -15,7 +15,7 @@ const APPENDIX: &str = include_str!("manual.roff");
 pub(crate) fn completions(shell: Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut visible(), "quicstamp", &mut script);
-    Ok(io::stdout().write_all(&script)?)
+    output::write(&script).map(drop)
 }
 
 /// Prints one page that covers every command.
@@ -39,7 +39,7 @@ pub(crate) fn man() -> Result<()> {
         }
     }
     page.extend(APPENDIX.as_bytes());
-    Ok(io::stdout().write_all(&page)?)
+    output::write(&page).map(drop)
 }
 
 /// The command line without its hidden commands, which the generators would list.

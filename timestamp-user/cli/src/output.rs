@@ -3,17 +3,26 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
+use anyhow::{Context, Result};
 use serde::Serialize;
 
-pub(crate) fn print(json: bool, value: &impl Serialize, text: impl Display) -> io::Result<()> {
+/// A reader that has gone is no error: it has seen enough, and the command's other work goes on.
+pub(crate) fn print(json: bool, value: &impl Serialize, text: impl Display) -> Result<()> {
+    show(json, value, text).map(drop)
+}
+
+/// The same, and tells whether there is still a reader.
+pub(crate) fn show(json: bool, value: &impl Serialize, text: impl Display) -> Result<bool> {
+    let text = if json { serde_json::to_string(value)? + "\n" } else { text.to_string() };
+    write(text.as_bytes())
+}
+
+pub(crate) fn write(bytes: &[u8]) -> Result<bool> {
     let mut out = io::stdout().lock();
-    if json {
-        serde_json::to_writer(&mut out, value)?;
-        writeln!(out)?;
-    } else {
-        write!(out, "{text}")?;
+    match out.write_all(bytes).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        result => result.map(|()| true).context("cannot write to standard output"),
     }
-    out.flush()
 }
 
 /// Lines up `rows` in columns. Control characters are escaped, so a name cannot drive the terminal.

@@ -37,11 +37,8 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         measured
     })?;
     let report = Report::new(&measured);
-    output::print(global.json, &report, &report)?;
-    files.write(
-        &format!("The path to {}", args.target.server),
-        &report.to_string(),
-        &[measured.recording],
-        None,
-    )
+    let printed = output::print(global.json, &report, &report);
+    let title = format!("The path to {}", args.target.server);
+    files.write(&title, &report.to_string(), &[measured.recording], None)?;
+    printed.and(measured.partial.verdict())
 }

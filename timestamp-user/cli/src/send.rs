@@ -19,6 +19,7 @@ use self::report::Report;
 use self::timeline::Timeline;
 use crate::dial::Target;
 use crate::export::Output;
+use crate::partial::{self, Partial};
 use crate::{Global, client, output, service};
 
 /// More samples than come between two looks at the feed.
@@ -83,18 +84,21 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         client::close(&endpoint).await;
         outcome
     })?;
-    output::print(global.json, &report, &report)?;
-    let title = format!("An upload to {}", args.target.server);
-    page.map_or(Ok(()), |page| page.write_page(&title, &report.to_string(), timeline.plots()))
+    let printed = output::print(global.json, &report, &report);
+    if let Some(page) = page {
+        let title = format!("An upload to {}", args.target.server);
+        page.write_page(&title, &report.to_string(), timeline.plots())?;
+    }
+    printed.and(report.partial.verdict())
 }
 
 async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeline)> {
     let mut feed = connection.feed(FEED).context("the connection has no feed")?;
     let start = Instant::now();
     let mut timeline = Timeline::new(start);
-    let mut upload = std::pin::pin!(upload(args, connection));
+    let mut upload = std::pin::pin!(partial::while_connected(connection, upload(args, connection)));
     let mut ticks = tokio::time::interval(TICK);
-    let bytes = loop {
+    let outcome = loop {
         let ended = tokio::select! {
             biased;
             _ = ticks.tick() => None,
@@ -103,7 +107,7 @@ async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeli
         std::iter::from_fn(|| feed.try_next()).for_each(|sample| timeline.add(&sample));
         timeline.advance(Instant::now());
         match ended {
-            Some(result) => break result.map_err(|error| broken(connection, error))?,
+            Some(outcome) => break outcome,
             // What has been written must still be sent when the time is up.
             None if args.duration.is_some() => {
                 let window = connection.congestion_state().window();
@@ -112,14 +116,10 @@ async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeli
             None => {}
         }
     };
-    let elapsed = start.elapsed();
+    let (stats, partial) = (connection.stats(), Partial::of(&outcome));
+    let delivered = outcome.map_or(timeline.delivered(&stats), |bytes| (bytes, start.elapsed()));
     timeline.finish(Instant::now());
-    Ok((Report::new(args.controller, bytes, elapsed, &timeline, &connection.stats()), timeline))
-}
-
-fn broken(connection: &Connection, error: anyhow::Error) -> anyhow::Error {
-    let cause = connection.close_reason().map_or(error.to_string(), |reason| reason.to_string());
-    anyhow::anyhow!("the upload has broken off: {}", output::plain(&cause))
+    Ok((Report::new(args.controller, delivered, &timeline, &stats, partial), timeline))
 }
 
 /// Returns how many bytes were sent, once all are acknowledged.

@@ -28,8 +28,8 @@ const MIN_SHARE: u64 = 256 << 10;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The address and port; `[::]:4433` takes both IPv4 and IPv6
-    #[arg(long, value_name = "ADDR")]
+    /// Where to listen, as `HOST:PORT` or `[IPV6]:PORT`; `[::]:4433` takes all of IPv4 and IPv6
+    #[arg(long, value_name = "ADDR", value_parser = quicstamp_daemon::address::local)]
     listen: SocketAddr,
     #[command(flatten)]
     formats: Formats,
@@ -142,7 +142,7 @@ fn reload_on_hangup(keys: Arc<Keys>) -> Result<()> {
 pub(crate) fn rotate_key(file: &Path, global: &Global) -> Result<()> {
     let id = Keys::rotate(file)?;
     let text = format!("key {id} now signs; copy the file to each server, and send it SIGHUP\n");
-    Ok(output::print(global.json, &json!({ "key_id": id }), text)?)
+    output::print(global.json, &json!({ "key_id": id }), text)
 }
 
 pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket> {

@@ -17,8 +17,8 @@ pub(crate) struct Settings {
     /// Whose time packets get [default: auto]
     #[arg(long)]
     clock: Option<Clock>,
-    /// Serve Prometheus metrics on this address and port
-    #[arg(long, value_name = "ADDR")]
+    /// Serve Prometheus metrics at this `HOST:PORT` or `[IPV6]:PORT`
+    #[arg(long, value_name = "ADDR", value_parser = daemon::address::local)]
     metrics: Option<SocketAddr>,
     /// Pin nothing: stamping ends with this process
     #[arg(long, conflicts_with = "pin_dir")]

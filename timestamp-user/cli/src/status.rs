@@ -23,19 +23,22 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     if !args.watch {
         let status = Status::query(&global.socket())?;
-        return Ok(output::print(global.json, &status, render(&status))?);
+        return output::print(global.json, &status, render(&status));
     }
     let start = if io::stdout().is_terminal() { HOME_AND_CLEAR } else { "\n" };
     loop {
-        match Status::query(&global.socket()).map_err(|error| error.to_string()) {
+        let is_read = match Status::query(&global.socket()).map_err(|error| error.to_string()) {
             Ok(status) => {
-                output::print(global.json, &status, format!("{start}{}", render(&status)))?
+                output::show(global.json, &status, format!("{start}{}", render(&status)))?
             }
-            Err(error) => output::print(
+            Err(error) => output::show(
                 global.json,
                 &json!({ "error": error }),
                 format!("{start}{}\n", plain(&error)),
             )?,
+        };
+        if !is_read {
+            return Ok(());
         }
         thread::sleep(Duration::from_secs(1));
     }

@@ -1,6 +1,7 @@
 //! Which servers a client believes.
 
-use std::path::PathBuf;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -10,6 +11,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use crate::identity::{self, ALPN, provider};
+use crate::pem::{self, Found};
 
 /// Without any of these, the system's authorities are trusted.
 #[derive(clap::Args)]
@@ -35,10 +37,66 @@ impl Trust {
     pub(crate) fn tls(&self) -> Result<rustls::ClientConfig> {
         match &self.ca {
             _ if self.insecure || self.fingerprint.is_some() => pinned(self.fingerprint),
-            Some(file) => authorities(identity::read_certificates(file)?),
+            Some(file) => authorities(read_authorities(file)?),
             None => authorities(rustls_native_certs::load_native_certs().certs),
         }
     }
+
+    /// The cause and the cure, if TLS has refused the certificate of the server `name` for `reason`.
+    pub(crate) fn explain(&self, reason: &str, name: &str) -> Option<String> {
+        const PIN: &str = "give the --fingerprint that `serve` prints";
+        let has = |word| reason.contains(word);
+        Some(match &self.ca {
+            _ if !has("certificate") => return None,
+            _ if has("ApplicationVerificationFailure") => {
+                "its certificate has another fingerprint; `serve` makes a new one at each start unless it is given --cert".into()
+            }
+            _ if has("CaUsedAsEndEntity") => format!(
+                "its certificate is marked as an authority's (CA:TRUE), as `openssl req -x509` does by default; {PIN}, \
+                 or make it again with `-addext basicConstraints=CA:FALSE -addext subjectAltName={}`",
+                alternative_name(name)
+            ),
+            _ if has("not valid for any names") => format!(
+                "its certificate has no subjectAltName; {PIN}, or make it again with `-addext subjectAltName={}`",
+                alternative_name(name)
+            ),
+            _ if has("not valid for name") => format!("{reason}; give one of those as --server-name"),
+            _ if has("expired") || has("not valid yet") => {
+                format!("{reason}; check both clocks, or renew it")
+            }
+            _ if has("UnsupportedSignatureAlgorithm") => format!(
+                "its certificate is signed in a way that is not supported, such as with P-521 or SHA-1; {PIN}"
+            ),
+            Some(file) if has("UnknownIssuer") || has("BadSignature") => format!(
+                "{reason}: no authority in {} has signed it; give the one that has, and see that the server sends its whole chain",
+                file.display()
+            ),
+            Some(_) => format!("{reason}; {PIN}"),
+            None => format!("{reason}; {PIN}, a --ca, or --insecure"),
+        })
+    }
+}
+
+fn alternative_name(name: &str) -> String {
+    format!("{}:{name}", if name.parse::<IpAddr>().is_ok() { "IP" } else { "DNS" })
+}
+
+/// One that cannot be used is left out with a warning, since a bundle may hold many others.
+fn read_authorities(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let is_usable = |Found { line, value }: &Found<CertificateDer<'_>>| {
+        let added = RootCertStore::empty().add(value.clone());
+        let warn = |error: &_| {
+            log::warn!("{}: the certificate on line {line} cannot be read: {error}", file.display())
+        };
+        added.inspect_err(warn).is_ok()
+    };
+    let usable = Vec::from_iter(pem::certificates(file)?.into_iter().filter(is_usable));
+    ensure!(
+        !usable.is_empty(),
+        "cannot use {}: none of its certificates can be read",
+        file.display()
+    );
+    Ok(usable.into_iter().map(|found| found.value).collect())
 }
 
 pub(crate) fn authorities(

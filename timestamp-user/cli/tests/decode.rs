@@ -127,3 +127,75 @@ fn mvfst_and_revision_04_need_no_flag() {
     assert_eq!(frames(&[later, "--ack-format", "receive-ts-04"]), frames(&[EXAMPLE]));
     assert!(decode(&[later, "--ack-format", "receive-ts"], "").is_err());
 }
+
+/// Its bytes have text that looks like hex, a space, a bar, and a run that tools fold into `*`.
+fn dumped() -> Vec<u8> {
+    let frames = hex::decode(EXAMPLE.replace(' ', "")).unwrap();
+    [&frames, &b"\x31\x07ab 12|."[..], &[1; 70], b"\x3012"].concat()
+}
+
+fn through(command: &str, bytes: &[u8]) -> String {
+    let mut words = command.split(' ');
+    let mut tool = Command::new(words.next().unwrap());
+    let tool = tool.args(words).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+    let mut tool =
+        tool.unwrap_or_else(|error| panic!("{command}: {error}; run `cargo xtask test`"));
+    tool.stdin.take().unwrap().write_all(bytes).unwrap();
+    String::from_utf8(tool.wait_with_output().unwrap().stdout).unwrap()
+}
+
+#[test]
+fn the_dumps_of_real_tools_are_read_or_refused() {
+    for bytes in [dumped(), hex::decode("83178308050000050102030100010a").unwrap(), vec![1; 32]] {
+        let expected = decode(&[&hex::encode(&bytes)], "");
+        for tool in
+            ["xxd", "xxd -p", "xxd -u -g1", "xxd -c8", "hexdump -C", "hexdump -Cv", "od -Ax -tx1z"]
+        {
+            let dump = through(tool, &bytes);
+            assert_eq!(decode(&[], &dump), expected, "{dump}");
+            assert_eq!(decode(&[&dump.replace('\n', "\r\n")], ""), expected, "{dump}");
+        }
+        for tool in ["hexdump", "od -x", "xxd -e", "od -tx1"] {
+            let dump = through(tool, &bytes);
+            assert!(decode(&[], &dump).unwrap_err().contains("of the dump"), "{dump}");
+        }
+    }
+}
+
+#[test]
+fn so_are_those_of_wireshark_and_tcpdump() {
+    let expected = decode(&["8317830740640001040304020005417c0a0a05050905140a0a050530203132"], "");
+    let first = "83 17 83 07 40 64 00 01 04 03 04 02 00 05 41 7c";
+    let second = "0a 0a 05 05 09 05 14 0a 0a 05 05 30 20 31 32";
+    let words =
+        ["8317 8307 4064 0001 0403 0402 0005 417c", "0a0a 0505 0905 140a 0a05 0530 2031 32"];
+    for dump in [
+        format!("0000   {first}\n0010   {second}"),
+        format!("0000 {first}\n0010 {second}"),
+        format!("0040   {first}\n0050   {second}\n"),
+        format!("0000   {first}   ....@d........A|\n0010   {second}      ...........0 12"),
+        format!(
+            "Decrypted QUIC (31 bytes):\n0000  {first}   ····@d·· ······A|\n0010  {second}      ········ ···0 12"
+        ),
+        format!("\t0x0000:  {}\n\t0x0010:  {}", words[0], words[1]),
+        format!(
+            "12:00:00.1 IP a > b: UDP\n\t0x0000:  {}  ....@d........A|\n\t0x0010:  {}    ...........0.12",
+            words[0], words[1]
+        ),
+    ] {
+        assert_eq!(decode(&[], &dump), Ok(expected.clone().unwrap()), "{dump}");
+    }
+    for (dump, cause) in [
+        (format!("0000   {first}\n0020   {second}"), "offset 0020, where 10 is due"),
+        (format!("0000   {first}\n{second}"), "line 2 of the dump has no offset"),
+        (format!("0000   {first}\n0010   0a 0a   13"), "no text column"),
+        (format!("0000   {first}\n*"), "how often"),
+        (format!("0000   {first}\n*\nffffffff0"), "64 KiB"),
+        (format!("0000 {first} 0010 {second}"), "may be an offset"),
+        (format!("0010   {second}"), "may be an offset"),
+    ] {
+        let error = decode(&[], &dump).unwrap_err();
+        assert!(error.contains(cause), "{dump}: {error}");
+    }
+    assert_eq!(frames(&["0000 02 05 00 00 05"])[1]["largest_acknowledged"], 5);
+}

@@ -8,7 +8,7 @@ use quicstamp_client::control::DEFAULT_SOCKET;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::Error;
+use crate::{Error, address};
 
 /// No configuration is anywhere near this long.
 const MAX_FILE_LEN: u64 = 1 << 20;
@@ -31,6 +31,7 @@ pub struct Config {
     /// Whose time packets get.
     pub clock: Clock,
     /// Where to serve Prometheus metrics, if anywhere.
+    #[serde(deserialize_with = "local_address")]
     pub metrics: Option<SocketAddr>,
     /// The control socket.
     pub socket: PathBuf,
@@ -107,6 +108,10 @@ fn version<'de, D: Deserializer<'de>>(input: D) -> Result<u32, D::Error> {
             "this release reads version 1, not {other}; upgrade quicstamp"
         ))),
     }
+}
+
+fn local_address<'de, D: Deserializer<'de>>(input: D) -> Result<Option<SocketAddr>, D::Error> {
+    address::local(&String::deserialize(input)?).map(Some).map_err(D::Error::custom)
 }
 
 /// A number may be written with or without quotes.
@@ -238,7 +243,7 @@ mod tests {
             ),
             (b"[limits]\nlisteners = 1\nmemory_mib = 1", "line 3: unknown field `memory_mib`"),
             (b"\nclock = 'ptp'", "line 2: unknown variant `ptp`"),
-            (b"\nmetrics = 'localhost'", "line 2: invalid socket address"),
+            (b"\nmetrics = 'localhost'", "line 2: \"localhost\" is no address"),
             (b"[limits]\nlisteners = -1", "line 2: invalid value"),
             (b"\ntrusted-users = ['www', 33, -1]", "line 2: expected a name or a number"),
             (b"pin = true\npin = false", "line 2: duplicate key"),

@@ -3,6 +3,7 @@
 //! No packet passes through the daemon. This crate is internal to the `quicstamp` binary, whose
 //! command line, files and control messages are the stable interfaces.
 
+pub mod address;
 mod config;
 mod control;
 mod daemon;

@@ -5,10 +5,10 @@
 
 mod sender;
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use quicstamp_quic::Timestamps;
 use quicstamp_quic::quinn::Binding;
 use quinn::{ClientConfig, EndpointConfig, TransportConfig};
@@ -21,7 +21,7 @@ async fn main() -> Result<()> {
             "give the address and the fingerprint of a `quicstamp serve`, and optionally the seconds"
         );
     };
-    let address: SocketAddr = address.parse()?;
+    let address = address.to_socket_addrs()?.next().context("the host has no address")?;
     let duration = Duration::from_secs(rest.first().map_or(Ok(20), |seconds| seconds.parse())?);
 
     let binding = Binding::default();

@@ -2,15 +2,13 @@
 
 use anyhow::{Context, Result, ensure};
 
-const BYTE_ORDER_MARK: char = '\u{feff}';
-
 /// Takes groups of whole bytes, parted by white space, colons or commas, each perhaps after `0x`.
 pub(super) fn parse(text: &str) -> Result<Vec<u8>> {
     let mut digits = Vec::new();
     // A line may have been wrapped within a byte. Any other odd group is a slip, and guessing
     // would shift every byte behind it.
     let mut odd_group = None;
-    for (number, line) in (1..).zip(text.trim_start_matches(BYTE_ORDER_MARK).lines()) {
+    for (number, line) in (1..).zip(text.lines()) {
         let groups = line.split(|c: char| c.is_whitespace() || c == ':' || c == ',');
         for (index, group) in groups.filter(|group| !group.is_empty()).enumerate() {
             let unprefixed = group.strip_prefix("0x").or(group.strip_prefix("0X"));

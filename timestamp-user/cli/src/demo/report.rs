@@ -12,12 +12,14 @@ use super::sender::{GAP, Trace};
 use super::server::{Counts, Source};
 use crate::export::Plot;
 use crate::output::table;
+use crate::partial::Partial;
 
 #[derive(Serialize)]
 pub(super) struct Report {
     scenario: &'static str,
     mode: Mode,
     sources: Vec<Row>,
+    partial: Partial,
 }
 
 #[derive(Serialize)]
@@ -71,8 +73,8 @@ impl Row {
 }
 
 impl Report {
-    pub(super) fn new(busy: bool, mode: Mode, sources: Vec<Row>) -> Self {
-        Self { scenario: if busy { "busy" } else { "gro" }, mode, sources }
+    pub(super) fn new(busy: bool, mode: Mode, sources: Vec<Row>, partial: Partial) -> Self {
+        Self { scenario: if busy { "busy" } else { "gro" }, mode, sources, partial }
     }
 
     pub(super) fn plot(&self) -> Plot {
@@ -107,6 +109,7 @@ impl fmt::Display for Report {
         f.write_str(&table(
             ["THE SERVER REPORTS", "PACKETS", "MERGED", "STAMPED", "GAP ERROR p50", "p99"],
             rows,
-        ))
+        ))?;
+        self.partial.fmt(f)
     }
 }

@@ -128,8 +128,8 @@ impl Departures {
         }
     }
 
-    /// Each packet is sent before the next is encrypted, so this is the packet's own departure.
-    fn first_after(&self, encrypted: Instant) -> Option<Instant> {
-        self.times.get(self.times.partition_point(|&time| time < encrypted)).copied()
+    /// Each packet is sent by a system call of its own, so this is the packet's own departure.
+    fn first_after(&self, call: Instant) -> Option<Instant> {
+        self.times.get(self.times.partition_point(|&time| time < call)).copied()
     }
 }

@@ -143,7 +143,7 @@ pub(crate) fn run(&Args { source, busy }: &Args, global: &Global) -> Result<()> 
             () = server.run() => {}
             _ = parent_is_done => {}
         }
-        Ok(output::print(true, &*counts.lock().unwrap_or_else(PoisonError::into_inner), "")?)
+        output::print(true, &*counts.lock().unwrap_or_else(PoisonError::into_inner), "")
     })
 }
 

@@ -7,7 +7,8 @@ use quicstamp_quic::estimate::{self, Summary, Unknown};
 use quicstamp_quic::{AckFormat, Rate};
 use serde::Serialize;
 
-use super::measure::Measured;
+use super::measure::{Measured, NoRate};
+use crate::partial::Partial;
 use crate::service::{Daemon, Stamped};
 
 /// What is unknown is `null`.
@@ -27,6 +28,7 @@ pub(super) struct Report {
     /// The source of most of the server's stamps.
     source: Option<&'static str>,
     warnings: Vec<String>,
+    partial: Partial,
 }
 
 #[derive(Serialize)]
@@ -46,12 +48,16 @@ impl From<estimate::Percentiles> for Percentiles {
 
 impl Report {
     pub(super) fn new(measured: &Measured) -> Self {
-        let Measured { recording, capacity, available, stats, .. } = measured;
-        let sent =
-            recording.packets.iter().filter(|packet| packet.sent && packet.elicits_ack).count()
-                as u64;
-        let stamped = recording.samples.len() as u64;
-        let lost = stats.path.lost_packets.min(sent.saturating_sub(stamped));
+        let Measured { recording, capacity, available, stats, partial, .. } = measured;
+        let sent = recording.packets.iter().filter(|packet| packet.sent && packet.elicits_ack);
+        // Where a run is cut short, nothing is known of the packets behind the last sample.
+        let last = recording.samples.last().map(|sample| sample.packet_number);
+        let judged = sent
+            .clone()
+            .filter(|packet| !partial.is_partial() || Some(packet.packet_number) <= last);
+        let (sent, judged, stamped) =
+            (sent.count() as u64, judged.count() as u64, recording.samples.len() as u64);
+        let lost = stats.path.lost_packets.min(judged.saturating_sub(stamped));
         let steady = Summary::of(&measured.steady);
         let mut report = Self {
             queueing_delay_us: steady.map(|steady| steady.queueing.into()),
@@ -59,13 +65,14 @@ impl Report {
             rtt_us: steady.map(|steady| steady.rtt.into()),
             packets_sent: sent,
             bytes_sent: stats.udp_tx.bytes,
-            loss_share: lost as f64 / sent.max(1) as f64,
+            loss_share: lost as f64 / judged.max(1) as f64,
             reordered_share: Summary::of(&recording.samples).map(|all| all.reordered_share),
-            stamped_share: (stamped as f64 / (sent - lost).max(1) as f64).min(1.0),
+            stamped_share: (stamped as f64 / (judged - lost).max(1) as f64).min(1.0),
             capacity_bps: capacity.ok().map(Rate::bps),
             available_bps: available.ok().map(Rate::bps),
             source: measured.server.and_then(main_source),
             warnings: Vec::new(),
+            partial: partial.clone(),
         };
         report.warnings = report.warnings(measured);
         report
@@ -81,22 +88,48 @@ impl Report {
                 "The one-way-delay format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet.",
             ),
             (_, Some("hardware")) => None,
-            (_, Some("xdp")) => measured.capacity.is_err_and(|why| why == Unknown::Inconsistent).then_some(
+            (_, Some("xdp")) => (measured.capacity == Err(NoRate::Unknown(Unknown::Inconsistent))).then_some(
                 "The server stamps with kernel time, which includes its NIC's interrupt coalescing.",
             ),
             (_, Some("socket")) => Some(&*socket),
             (_, Some(_)) => Some("The server stamps in user space, so the figures include its scheduling."),
+            (_, None) if self.partial.is_partial() => None,
             (_, None) => Some("The server does not say where its stamps come from."),
         };
-        let unknown = match (measured.capacity, measured.available) {
-            (Err(why), _) => Some(format!("Capacity and available bandwidth are unknown: {why}.")),
-            (_, Err(why)) => Some(format!("Available bandwidth is unknown: {why}.")),
+        let unknown = match [measured.capacity, measured.available]
+            .map(|rate| rate.map_err(|why| self.explain(why)))
+        {
+            [Err(why), _] => Some(format!("Capacity and available bandwidth are unknown: {why}.")),
+            [_, Err(why)] => Some(format!("Available bandwidth is unknown: {why}.")),
             _ => None,
         };
         let lies = (measured.implausible > 0).then(|| {
             format!("{} timestamps could not be true, and were left out.", measured.implausible)
         });
         [source.map(String::from), unknown, lies].into_iter().flatten().collect()
+    }
+
+    /// An estimator sees only that samples are missing, and not why.
+    fn explain(&self, why: NoRate) -> String {
+        match why {
+            NoRate::TooShort | NoRate::Unknown(Unknown::TooFewStamps)
+                if self.partial.is_partial() =>
+            {
+                "the run was cut too short".into()
+            }
+            NoRate::TooShort => {
+                "the run was too short for this path; give a longer --duration".into()
+            }
+            NoRate::Unknown(Unknown::TooFewStamps)
+                if self.loss_share > 1.0 - self.stamped_share =>
+            {
+                "the run was too lossy, since a measurement needs many packets in a row".into()
+            }
+            NoRate::Unknown(Unknown::TooFewStamps) if self.stamped_share > 0.99 => {
+                "too few packets arrived in order".into()
+            }
+            NoRate::Unknown(why) => why.to_string(),
+        }
     }
 }
 
@@ -158,6 +191,7 @@ impl fmt::Display for Report {
         ] {
             writeln!(f, "{label:18}{}", value.as_deref().unwrap_or("unknown"))?;
         }
-        self.warnings.iter().try_for_each(|warning| writeln!(f, "warning: {warning}"))
+        self.warnings.iter().try_for_each(|warning| writeln!(f, "warning: {warning}"))?;
+        self.partial.fmt(f)
     }
 }

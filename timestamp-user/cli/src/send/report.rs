@@ -9,10 +9,12 @@ use serde::Serialize;
 
 use super::Controller;
 use super::timeline::Timeline;
+use crate::partial::Partial;
 
 #[derive(Serialize)]
 pub(super) struct Report {
     controller: Controller,
+    /// In a partial result, this is estimated from the packets.
     bytes: u64,
     /// From the end of the handshake to the last ACK.
     seconds: f64,
@@ -21,6 +23,7 @@ pub(super) struct Report {
     queueing_delay_us: Option<Queueing>,
     packets_sent: u64,
     loss_share: f64,
+    pub(super) partial: Partial,
 }
 
 #[derive(Serialize)]
@@ -33,10 +36,10 @@ struct Queueing {
 impl Report {
     pub(super) fn new(
         controller: Controller,
-        bytes: u64,
-        elapsed: Duration,
+        (bytes, elapsed): (u64, Duration),
         timeline: &Timeline,
         stats: &ConnectionStats,
+        partial: Partial,
     ) -> Self {
         let micros = |percent| Some(timeline.queueing(percent)?.as_micros() as f64);
         let queueing = || Some(Queueing { p50: micros(50)?, p95: micros(95)?, max: micros(100)? });
@@ -48,6 +51,7 @@ impl Report {
             queueing_delay_us: queueing(),
             packets_sent: stats.path.sent_packets,
             loss_share: stats.path.lost_packets as f64 / stats.path.sent_packets.max(1) as f64,
+            partial,
         }
     }
 }
@@ -64,6 +68,7 @@ impl fmt::Display for Report {
             }
             None => writeln!(f, "queueing delay  unknown: no stamp came back")?,
         }
-        writeln!(f, "loss            {:.2}% of {packets_sent} packets", self.loss_share * 100.0)
+        writeln!(f, "loss            {:.2}% of {packets_sent} packets", self.loss_share * 100.0)?;
+        self.partial.fmt(f)
     }
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::{Rate, Sample};
+use quinn::ConnectionStats;
 
 use crate::export::Plot;
 
@@ -16,6 +17,9 @@ const SHOWN: usize = 10;
 /// Delays are counted in these.
 const GRAIN: Duration = Duration::from_micros(100);
 
+/// A packet's header, its STREAM frame's and its tag, about.
+const OVERHEAD: u64 = 34;
+
 pub(super) struct Timeline {
     start: Instant,
     estimator: DelayEstimator,
@@ -23,6 +27,10 @@ pub(super) struct Timeline {
     delays: BTreeMap<u32, u64>,
     done: Vec<Step>,
     current: Step,
+    /// The sample with the largest packet number.
+    newest: Option<Sample>,
+    /// The payload up to that one. A packet without a sample counts as much as the next that has one.
+    payload: u64,
 }
 
 /// The packets whose stamps came back in one step.
@@ -38,7 +46,7 @@ struct Step {
 impl Timeline {
     pub(super) fn new(start: Instant) -> Self {
         let (estimator, delays, done, current) = Default::default();
-        Self { start, estimator, delays, done, current }
+        Self { start, estimator, delays, done, current, newest: None, payload: 0 }
     }
 
     pub(super) fn add(&mut self, sample: &Sample) {
@@ -46,6 +54,18 @@ impl Timeline {
         *self.delays.entry(queueing.div_duration_f64(GRAIN).round() as u32).or_default() += 1;
         self.current.bytes += sample.size as u64;
         self.current.longest = self.current.longest.max(queueing);
+        let previous = self.newest.map(|newest| newest.packet_number);
+        if previous < Some(sample.packet_number) {
+            let packets = previous.map_or(1, |previous| sample.packet_number - previous);
+            self.payload += packets * (sample.size as u64).saturating_sub(OVERHEAD);
+            self.newest = Some(*sample);
+        }
+    }
+
+    /// About how many bytes have arrived, and in what time. quinn does not tell that of a stream.
+    pub(super) fn delivered(&self, stats: &ConnectionStats) -> (u64, Duration) {
+        let time = self.newest.map_or(Duration::ZERO, |newest| newest.acked - self.start);
+        (self.payload.saturating_sub(stats.path.lost_bytes), time)
     }
 
     pub(super) fn advance(&mut self, now: Instant) {
