@@ -40,6 +40,17 @@ fn for_a_time_with_a_report() {
 }
 
 #[test]
+fn a_window_that_outgrows_the_path_does_not_prolong_the_run() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 4, 1_000_000);
+    let _serve = rig.serve(&[]);
+    let args = ["--insecure", "--json", "--duration", "3", "--controller", "cubic"];
+    let report: Value = send(&rig, &args).unwrap().parse().unwrap();
+    // The link carries 1.5 MB in that time.
+    assert!(report["bytes"].as_u64().unwrap() < 2_500_000, "{report}");
+}
+
+#[test]
 fn mistakes_are_named() {
     let rig = Rig::without_daemon();
     let _serve = rig.serve(&[]);

@@ -1,5 +1,6 @@
 //! `quicstamp send`
 
+mod flight;
 mod report;
 mod timeline;
 
@@ -15,6 +16,7 @@ use quinn::congestion::{BbrConfig, CubicConfig};
 use quinn::{Connection, TransportConfig};
 use serde::Serialize;
 
+use self::flight::Flight;
 use self::report::Report;
 use self::timeline::Timeline;
 use crate::dial::Target;
@@ -97,6 +99,7 @@ async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeli
     let start = Instant::now();
     let mut timeline = Timeline::new(start);
     let mut upload = std::pin::pin!(partial::while_connected(connection, upload(args, connection)));
+    let mut flight = Flight::default();
     let mut ticks = tokio::time::interval(TICK);
     let outcome = loop {
         let ended = tokio::select! {
@@ -110,8 +113,7 @@ async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeli
             Some(outcome) => break outcome,
             // What has been written must still be sent when the time is up.
             None if args.duration.is_some() => {
-                let window = connection.congestion_state().window();
-                connection.set_send_window((3 * window).min(SEND_WINDOW));
+                connection.set_send_window((3 * flight.update(connection)).min(SEND_WINDOW));
             }
             None => {}
         }

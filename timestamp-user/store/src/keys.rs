@@ -81,9 +81,14 @@ impl Keys {
     /// rotations of one file wait for each other.
     pub fn rotate(path: &Path) -> Result<u16, FileError> {
         file::update(path, |exists| {
-            let text = if exists { read_text(path)? } else { format!("{HEADING} {VERSION}\n") };
-            let old = if exists { parse(&text) } else { Ok(Vec::new()) };
-            let old = old.map_err(|problem| FileError::invalid(path, problem))?;
+            let mut text = if exists { read_text(path)? } else { String::new() };
+            // An empty file may have been made to set its owner.
+            let old = if text.lines().all(|line| words(line).is_empty()) {
+                text = format!("{HEADING} {VERSION}\n{}", text.trim_start_matches('\u{feff}'));
+                Vec::new()
+            } else {
+                parse(&text).map_err(|problem| FileError::invalid(path, problem))?
+            };
             let mut id = old.first().map_or(1, |key| key.id);
             while old.iter().any(|key| key.id == id) {
                 id = id.wrapping_add(1);
@@ -240,9 +245,11 @@ mod tests {
         let (path, secret) = (directory.path().join("keys"), "aB".repeat(32));
         let head = "\u{feff}# ours\r\nquicstamp-keys 1 # format\r\n";
         let tail = format!("\r\n# since May\r\n 7\t{secret} # on all hosts\r\n# end");
-        Keys::rotate(&path).unwrap();
-        fs::write(&path, format!("{head}{tail}")).unwrap();
         let rotated = || Keys::rotate(&path).map(|_| fs::read_to_string(&path).unwrap()).unwrap();
+        rotated();
+        fs::write(&path, "# no key yet").unwrap();
+        assert!(rotated().ends_with("\n# no key yet") && read(&path).is_ok());
+        fs::write(&path, format!("{head}{tail}")).unwrap();
 
         let text = rotated();
         let added = text.strip_prefix(head).unwrap().strip_suffix(&tail).unwrap();

@@ -1,0 +1,29 @@
+//! How much data a connection really has under way. quinn tells only its window, which grows
+//! without bound where the socket holds the sender back and nothing is lost.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use quinn::Connection;
+
+/// On a shorter path, the time between two updates is what must be bridged.
+const LEAST_SPAN: Duration = Duration::from_millis(20);
+
+/// Enough to start again from a pause.
+const LEAST_BYTES: u64 = 16 << 10;
+
+/// The bytes sent so far, at each update since one round trip ago.
+#[derive(Default)]
+pub(super) struct Flight(VecDeque<(Instant, u64)>);
+
+impl Flight {
+    /// What was sent in the last round trip, up to the window.
+    pub(super) fn update(&mut self, connection: &Connection) -> u64 {
+        let (now, stats) = (Instant::now(), connection.stats());
+        self.0.push_back((now, stats.udp_tx.bytes));
+        while self.0.get(1).is_some_and(|&(time, _)| now - time > stats.path.rtt.max(LEAST_SPAN)) {
+            self.0.pop_front();
+        }
+        (stats.udp_tx.bytes - self.0[0].1 + LEAST_BYTES).min(stats.path.cwnd)
+    }
+}
