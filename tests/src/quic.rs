@@ -29,6 +29,7 @@ use quinn::{
     TransportConfig,
 };
 use rustls::crypto::CryptoProvider;
+use tokio::runtime::Handle;
 
 pub use self::audit::{Audit, Report, Seen, Witness};
 pub use self::bare::{bare_endpoint, client_daemon};
@@ -193,7 +194,7 @@ impl Setup {
             Endpoint::new_with_abstract_socket(self.endpoint, Some(server), wire.clone(), runtime);
         let mut endpoint = endpoint.unwrap();
         endpoint.set_default_client_config(client);
-        End { endpoint, tap, witness, wire, binding, first_socket }
+        End { endpoint, tap, witness, wire, binding, first_socket, runtime: Handle::current() }
     }
 }
 
@@ -212,6 +213,7 @@ pub struct End {
     pub wire: Arc<Wire>,
     pub binding: Option<Binding>,
     first_socket: UdpSocket,
+    runtime: Handle,
 }
 
 impl End {
@@ -219,8 +221,14 @@ impl End {
         self.endpoint.connect(server.into(), "localhost").unwrap()
     }
 
+    /// The connection runs on the runtime in which this end was built.
     pub async fn accept(&self) -> Result<Connection, quinn::ConnectionError> {
-        self.endpoint.accept().await.unwrap().await
+        let incoming = self.endpoint.accept().await.unwrap();
+        let connecting = {
+            let _inside = self.runtime.enter();
+            incoming.accept()?
+        };
+        connecting.await
     }
 
     /// Whether the kernel has `UDP_GRO` on for the first socket.

@@ -26,16 +26,14 @@ impl<B: Blocks + ?Sized> Rings<'_, B> {
             let cursor = cursors.get((place.group * WAYS + way) as usize)?;
             self.ring(group, place.group, way).find(fingerprint, cursor)
         };
-        // The connection may have shared its home before it found an idle ring.
-        let mut first = find(place.home);
-        for way in (1..WAYS).map(|step| (place.home + step) % WAYS) {
-            if Owner(group.owner(way).load()).tag() == place.tag
-                && let Some(found) = find(way)
-            {
-                first = Some(first.map_or(found, |first| first.min(found)));
-            }
+        let holds = |&way: &u32| Owner(group.owner(way).load()).tag() == place.tag;
+        let at_home = find(place.home);
+        if at_home.is_some() && holds(&place.home) {
+            return at_home;
         }
-        first
+        // The connection may have shared its home before it found an idle ring.
+        let others = (1..WAYS).map(|step| (place.home + step) % WAYS).filter(holds);
+        others.filter_map(find).chain(at_home).min()
     }
 }
 
@@ -43,15 +41,18 @@ impl<B: Blocks + ?Sized> Ring<'_, B> {
     /// The stamp of the datagram with `fingerprint`.
     #[inline(always)]
     pub fn find(&self, fingerprint: Fingerprint, cursor: &Cursor) -> Option<Record> {
-        self.find_next(fingerprint, cursor).or_else(|| {
-            let newest = self.newest(fingerprint)?;
-            // The ring's head is on the writer's hottest cache line. The chain's head bounds it too.
-            let Search::Found(record, position) = self.search(newest, newest, fingerprint) else {
-                return None;
-            };
-            cursor.0.store(position);
-            Some(record)
-        })
+        self.find_next(fingerprint, cursor).or_else(|| self.find_in_chain(fingerprint, cursor))
+    }
+
+    #[inline(never)]
+    fn find_in_chain(&self, fingerprint: Fingerprint, cursor: &Cursor) -> Option<Record> {
+        let newest = self.newest(fingerprint)?;
+        // The ring's head is on the writer's hottest cache line. The chain's head bounds it too.
+        let Search::Found(record, position) = self.search(newest, newest, fingerprint) else {
+            return None;
+        };
+        cursor.0.store(position);
+        Some(record)
     }
 
     /// Adds a stamp with no search and no barrier, so that the cache misses of several overlap.

@@ -39,21 +39,21 @@ async fn soak(duration: Duration) {
         let crowd = Crowd::gather(&client, &server, (rig.server.v4, PORT).into(), 50).await;
         let is_first_half = start.elapsed() < duration / 2;
         let (kill, flap) = (is_first_half && rounds % 7 == 0, rounds % 11 == 0);
-        crowd.chatter(2000, 4000).await;
+        crowd.chatter(2000, 4000, 1).await;
         if kill {
             rig.stop_daemon(Signal::KILL);
         }
         if flap {
             Rig::sh(&rig.server, "ip link set veth0 down");
         }
-        crowd.chatter(200, 4000).await;
+        crowd.chatter(200, 4000, 1).await;
         if flap {
             Rig::sh(&rig.server, "ip link set veth0 up");
         }
         if kill {
             rig.start_daemon(&["--pin-dir", &pin_dir]);
         }
-        crowd.chatter(2000, 4000).await;
+        crowd.chatter(2000, 4000, 1).await;
         crowd.disperse(&mut tally).await;
         drop(passer_by.unwrap());
         assert_eq!(tally.wrong, 0, "wrong stamps in round {rounds}");

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use bytes::Bytes;
 use quicstamp_client::Source;
 use quicstamp_quic::{Feed, Timestamps};
 use quinn::Connection;
@@ -55,15 +56,18 @@ impl<'a> Crowd<'a> {
         Self { client, server, members, _accepted }
     }
 
-    /// Sends so many datagrams at `per_second`, one from each connection in turn.
-    pub async fn chatter(&self, datagrams: usize, per_second: u32) {
+    /// Sends so many packets at `per_second`, a `burst` of full ones from each connection in turn.
+    pub async fn chatter(&self, packets: u32, per_second: u32, burst: u32) {
+        static ZEROS: [u8; 9000] = [0; _];
         let start = Instant::now();
-        for (count, (_, connection, _)) in (0..).zip(self.members.iter().cycle().take(datagrams)) {
-            let due = start + Duration::from_secs(count) / per_second;
+        for (count, member) in (0..packets).step_by(burst as usize).zip(self.members.iter().cycle())
+        {
+            let due = start + Duration::from_secs(count.into()) / per_second;
             if due > Instant::now() {
                 sleep_until(due).await;
             }
-            connection.send_datagram([0; 100][..].into()).unwrap();
+            let payload = Bytes::from_static(&ZEROS[..member.1.max_datagram_size().unwrap()]);
+            (0..burst).for_each(|_| member.1.send_datagram(payload.clone()).unwrap());
         }
     }
 

@@ -51,7 +51,7 @@ async fn more_connections_than_rings_are_all_exact() {
     let (client, server) =
         (Setup::client(&rig).build(&rig.client), Setup::server(&rig).build(&rig.server));
     let crowd = Crowd::gather(&client, &server, (rig.server.v4, PORT).into(), 100).await;
-    crowd.chatter(5000, 4000).await;
+    crowd.chatter(5000, 4000, 1).await;
     let mut tally = Tally::default();
     crowd.disperse(&mut tally).await;
     assert!(tally.wrong == 0 && tally.stamped > tally.sent * 9 / 10, "{tally:?}");

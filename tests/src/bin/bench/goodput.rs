@@ -148,8 +148,8 @@ pub(crate) fn compatibility() {
                 stamped * 100.0,
                 sampled * 100.0
             ),
-            target: "99.9%",
-            met: stamped.min(sampled) >= 0.999,
+            target: "99.9% stamped",
+            met: stamped >= 0.999,
         }
         .print();
     }

@@ -9,6 +9,7 @@ use quicstamp_common::ring::Geometry;
 
 use super::control::{self, Registration};
 use super::keeper::Keeper;
+use super::mapping::Mapping;
 use crate::{Datagram, Error, Lookups, Options, Source, Stamp, StampSource};
 
 impl Options {
@@ -90,9 +91,9 @@ impl Listener {
 
 impl StampSource for Listener {
     fn stamp(&self, datagram: &Datagram<'_>) -> Option<Stamp> {
-        let mut stamp = [None];
-        self.stamp_all(std::slice::from_ref(datagram), &mut stamp);
-        stamp[0]
+        let stamp = find(self.keeper.rings.load().as_deref(), datagram);
+        self.lookups[place(stamp)].fetch_add(1, Relaxed);
+        stamp
     }
 
     /// With no atomic write between the lookups, their cache misses overlap.
@@ -100,16 +101,27 @@ impl StampSource for Listener {
     fn stamp_all(&self, datagrams: &[Datagram<'_>], stamps: &mut [Option<Stamp>]) {
         let (rings, mut counts) = (self.keeper.rings.load(), [0; 4]);
         for (datagram, stamp) in datagrams.iter().zip(stamps) {
-            *stamp = rings.as_ref().and_then(|rings| rings.find(datagram)).or_else(|| {
-                let time = datagram.buffer_time.filter(|_| !datagram.merged)?;
-                Some(Stamp::new(time, Source::Socket))
-            });
-            counts[stamp.map_or(Source::Application, |stamp| stamp.source) as usize] += 1;
+            *stamp = find(rings.as_deref(), datagram);
+            counts[place(*stamp)] += 1;
         }
         for (total, count) in self.lookups.iter().zip(counts).filter(|&(_, count)| count > 0) {
             total.fetch_add(count, Relaxed);
         }
     }
+}
+
+#[inline(always)]
+fn find(rings: Option<&Mapping>, datagram: &Datagram<'_>) -> Option<Stamp> {
+    rings.and_then(|rings| rings.find(datagram)).or_else(|| {
+        let time = datagram.buffer_time.filter(|_| !datagram.merged)?;
+        Some(Stamp::new(time, Source::Socket))
+    })
+}
+
+/// In [`Listener::lookups`].
+#[inline(always)]
+fn place(stamp: Option<Stamp>) -> usize {
+    stamp.map_or(Source::Application, |stamp| stamp.source) as usize
 }
 
 impl Drop for Listener {
