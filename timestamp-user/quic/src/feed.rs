@@ -45,6 +45,9 @@ impl<T> Feed<T> {
     /// without the binding's runtime, a timeout or a reset ends it only when the last handle to the
     /// connection is dropped.
     pub async fn next(&mut self) -> Option<T> {
+        if let Some(item) = self.try_next() {
+            return Some(item);
+        }
         loop {
             let changed = pin!(self.0.changed.notified());
             {

@@ -31,14 +31,16 @@ pub(crate) struct Key {
     pub(crate) stage: Stage,
     /// The reserve that the stack was told last, and so has left in the packet that it seals next.
     told: AtomicUsize,
+    tag_len: usize,
 }
 
 impl Key {
     pub(crate) fn new(inner: Box<dyn PacketKey>, hook: Option<Arc<Hook>>, stage: Stage) -> Self {
-        Self { inner, hook, stage, told: 0.into() }
+        Self { tag_len: inner.tag_len(), inner, hook, stage, told: 0.into() }
     }
 
     /// What the stack is to leave free behind its frames: the reserve, and the real tag.
+    #[inline]
     pub(crate) fn trailer_len(&self) -> usize {
         let reserve = match (self.hook.as_ref().filter(|hook| hook.trusts_stack()), self.stage) {
             (Some(hook), Stage::Data(level)) => {
@@ -48,7 +50,7 @@ impl Key {
             _ => 0,
         };
         self.told.store(reserve, Relaxed);
-        self.inner.tag_len() + reserve
+        self.tag_len + reserve
     }
 
     pub(crate) fn seal(&self, path: u32, number: u64, bytes: &mut [u8], header_len: usize) {
@@ -74,7 +76,7 @@ impl Key {
     ) -> Option<()> {
         let size = bytes.len();
         let (header, rest) = bytes.split_at_mut_checked(header_len)?;
-        let (payload, tag) = rest.split_at_mut(rest.len().checked_sub(self.inner.tag_len())?);
+        let (payload, tag) = rest.split_at_mut(rest.len().checked_sub(self.tag_len)?);
         if let Some(hook) = &self.hook {
             let mut reserve = self.told.load(Relaxed);
             let trailer = Trailer::of(payload, reserve);

@@ -1,7 +1,7 @@
 //! What this thread is doing for which connection.
 //!
 //! No stack links a connection's keys, controller and socket. But all calls within one poll of its
-//! driver, a *turn*, are that connection's. This thread-local carries what their signatures cannot.
+//! driver, a *turn*, are that connection's. These thread-locals carry what their signatures cannot.
 //!
 //! An endpoint with another runtime has no turns. There only the last packet is known.
 
@@ -17,24 +17,23 @@ use crate::hook::{Hook, Room};
 const LABEL: &[u8] = b"quicstamp: reach the packet hook";
 
 thread_local! {
+    // These two have no destructor, which makes them much cheaper to reach.
+    static TURN: Cell<Option<Turn>> = const { Cell::new(None) };
+    /// See [`batch_time`].
+    static CLOCK: Cell<Option<Instant>> = const { Cell::new(None) };
     static SCOPE: Scope = const {
         Scope {
-            turn: Cell::new(None),
             hook: RefCell::new(Weak::new()),
             sealed: Cell::new(None),
-            clock: Cell::new(None),
             question: Cell::new(Question::None),
         }
     };
 }
 
 struct Scope {
-    turn: Cell<Option<Turn>>,
     /// Whose keys have sealed last. A turn begins with its own connection's, once that is known.
     hook: RefCell<Weak<Hook>>,
     sealed: Cell<Option<Sealed>>,
-    /// See [`batch_time`].
-    clock: Cell<Option<Instant>>,
     question: Cell<Question>,
 }
 
@@ -79,12 +78,11 @@ struct Sealed {
     is_on_path: bool,
 }
 
-impl Scope {
-    fn change(&self, change: impl FnOnce(&mut Turn)) {
-        if let Some(mut turn) = self.turn.get() {
-            change(&mut turn);
-            self.turn.set(Some(turn));
-        }
+#[inline]
+fn change(change: impl FnOnce(&mut Turn)) {
+    if let Some(mut turn) = TURN.get() {
+        change(&mut turn);
+        TURN.set(Some(turn));
     }
 }
 
@@ -99,10 +97,10 @@ pub(crate) fn turn<T>(
     struct Exchange<'a>(&'a Scope, &'a mut Weak<Hook>, Option<Turn>);
     impl Exchange<'_> {
         fn swap(&mut self) {
-            self.2 = self.0.turn.replace(self.2);
+            self.2 = TURN.replace(self.2);
             std::mem::swap(&mut *self.0.hook.borrow_mut(), self.1);
             self.0.sealed.set(None);
-            self.0.clock.set(None);
+            CLOCK.set(None);
         }
     }
     impl Drop for Exchange<'_> {
@@ -115,50 +113,57 @@ pub(crate) fn turn<T>(
         let turn = Turn { driver, is_building: false, offer, is_woken: false, has_sent: false };
         let mut exchange = Exchange(scope, hook, Some(turn));
         exchange.swap();
-        (poll(), scope.turn.get().unwrap_or(turn))
+        (poll(), TURN.get().unwrap_or(turn))
     })
 }
 
 /// A driver builds packets from its question for the batch size to its next look at the clock.
 /// At no other time may it see the reserve: it would drop the datagrams that do not fit beside it.
 pub(crate) fn set_building(is_building: bool) {
-    SCOPE.with(|scope| scope.change(|turn| turn.is_building = is_building));
+    change(|turn| turn.is_building = is_building);
 }
 
 pub(crate) fn on_wake(driver: usize) {
-    // A waker may be called while its thread ends.
-    let _ = SCOPE.try_with(|scope| scope.change(|turn| turn.is_woken |= turn.driver == driver));
+    change(|turn| turn.is_woken |= turn.driver == driver);
 }
 
 /// A packet has come in, and may have made an ACK due.
 #[inline]
 pub(crate) fn on_opened() {
-    SCOPE.with(|scope| scope.change(|turn| turn.offer = Offer::Open));
+    change(|turn| turn.offer = Offer::Open);
 }
 
 /// How much of its reserve `hook` is to show at this moment.
 #[inline]
 pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
-    SCOPE.with(|scope| match scope.turn.get() {
+    // This is the answer several times for each packet but a turn's first.
+    match TURN.get() {
+        Some(Turn { is_building: true, offer: Offer::Closed, .. }) => Room::Least,
+        turn => decide_room(turn, hook, needs_reserve),
+    }
+}
+
+#[inline(never)]
+fn decide_room(turn: Option<Turn>, hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
+    match turn {
         Some(Turn { is_building: true, offer: Offer::Standing, .. }) => Room::Whole,
-        Some(Turn { is_building: true, offer: Offer::Open, .. }) => {
+        Some(Turn { is_building: true, .. }) => {
             let (offer, room) = match needs_reserve() {
                 true => (Offer::Standing, Room::Whole),
                 false => (Offer::Closed, Room::Least),
             };
-            scope.change(|turn| turn.offer = offer);
+            change(|turn| turn.offer = offer);
             room
         }
-        Some(Turn { is_building: true, .. }) => Room::Least,
-        turn => match scope.question.take() {
+        _ => SCOPE.with(|scope| match scope.question.take() {
             Question::LargestReserve => {
                 scope.question.set(Question::LargestReserve);
                 Room::Largest
             }
             _ if turn.is_some() || hook.has_turns() => Room::Least,
             _ => Room::Whole,
-        },
-    })
+        }),
+    }
 }
 
 /// A time for the packets that are being sealed, until the socket gives them their true one.
@@ -166,16 +171,14 @@ pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
 /// A turn is short, so this is the time of its last batch, or of its first packet.
 #[inline]
 pub(crate) fn batch_time() -> Instant {
-    SCOPE.with(|scope| {
-        let time = scope.clock.get().unwrap_or_else(Instant::now);
-        scope.clock.set(scope.turn.get().and(Some(time)));
-        time
-    })
+    let time = CLOCK.get().unwrap_or_else(Instant::now);
+    CLOCK.set(TURN.get().and(Some(time)));
+    time
 }
 
 /// Reads the clock anew, so that no later packet has an earlier time.
 pub(crate) fn new_batch() -> Instant {
-    SCOPE.with(|scope| scope.clock.set(None));
+    CLOCK.set(None);
     batch_time()
 }
 
@@ -183,13 +186,13 @@ pub(crate) fn new_batch() -> Instant {
 #[inline]
 pub(crate) fn on_sealed(hook: &Arc<Hook>, packet: Option<Packet>, bytes: &[u8]) {
     SCOPE.with(|scope| {
-        let is_turn = scope.turn.get().is_some();
+        let is_turn = TURN.get().is_some();
         hook.set_has_turns(is_turn);
         if scope.hook.borrow().as_ptr() != Arc::as_ptr(hook) {
             scope.hook.replace(Arc::downgrade(hook));
         }
         scope.sealed.set(packet.zip(bytes.last_chunk()).map(|(packet, &fingerprint)| {
-            scope.change(|turn| turn.offer = Offer::Closed);
+            change(|turn| turn.offer = Offer::Closed);
             Sealed { packet, fingerprint, time: (!is_turn).then(Instant::now), is_on_path: false }
         }));
     });
@@ -212,7 +215,7 @@ pub(crate) fn sender(now: Instant, number: u64, wanted: bool) -> Option<(Arc<Hoo
 /// controller has counted them.
 pub(crate) fn transmitter(datagrams: &[u8]) -> Option<(Arc<Hook>, u32, bool)> {
     SCOPE.with(|scope| {
-        scope.change(|turn| turn.has_sent |= turn.is_building);
+        change(|turn| turn.has_sent |= turn.is_building);
         let sealed =
             scope.sealed.take().filter(|sealed| datagrams.ends_with(&sealed.fingerprint))?;
         Some((scope.hook.borrow().upgrade()?, sealed.packet.path, sealed.is_on_path))

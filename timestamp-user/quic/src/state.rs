@@ -137,15 +137,22 @@ impl State {
     }
 
     /// Hands on what the last packet has brought.
+    #[inline]
     pub(crate) fn publish(&mut self) {
         let samples = self.extension.take_samples();
+        if !samples.is_empty() || self.sharing.is_some() {
+            self.hand_on(&samples);
+        }
+    }
+
+    fn hand_on(&mut self, samples: &[Sample]) {
         if let Some(sharing) = &mut self.sharing {
-            sharing.on_receive(&self.extension, &samples);
+            sharing.on_receive(&self.extension, samples);
         }
         if samples.is_empty() {
             return;
         }
-        self.paths.iter_mut().for_each(|paths| paths.on_samples(&samples));
+        self.paths.iter_mut().for_each(|paths| paths.on_samples(samples));
         self.feeds.publish(|&(path, opened)| {
             let is_wanted = move |sample: &Sample| {
                 sample.sent >= opened && path.is_none_or(|path| path == sample.path)
