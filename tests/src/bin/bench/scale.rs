@@ -16,7 +16,7 @@ use crate::{Row, xdp};
 ///
 /// Each lone packet gets an ACK of its own, and two cores cannot carry 40,000 of those.
 const CASES: [(usize, u32, u32); 4] =
-    [(100, 40_000, 4), (1000, 40_000, 4), (10_000, 40_000, 4), (10_000, 20_000, 1)];
+    [(100, 40_000, 8), (1000, 40_000, 8), (10_000, 40_000, 8), (10_000, 10_000, 1)];
 const SECONDS: u32 = 4;
 
 pub(crate) fn run() {
