@@ -1,8 +1,9 @@
 //! `quicstamp send`
 
 use std::fs;
+use std::process::Command;
 
-use quicstamp_tests::{Rig, Testbed};
+use quicstamp_tests::{Rig, Testbed, built};
 use serde_json::Value;
 
 const SERVER: &str = "192.0.2.2:4433";
@@ -65,4 +66,20 @@ fn mistakes_are_named() {
         let error = send(&rig, &Vec::from_iter(args.split(' '))).unwrap_err();
         assert!(error.contains(cause), "{args}: {error}");
     }
+}
+
+#[test]
+fn the_first_start_of_the_readme_works_as_pasted() {
+    let blocks = include_str!("../../../README.md").split("```sh\n");
+    let script = blocks
+        .filter_map(|block| block.split("```").next())
+        .find(|block| block.starts_with("unshare"));
+    let rig = Rig::without_daemon();
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", script.unwrap()]).env("QUICSTAMP_SOCKET", rig.socket());
+    shell.env("PATH", format!("{}:/usr/bin:/bin", built("quicstamp").with_file_name("").display()));
+    let output = Rig::run(&rig.client, &mut shell).unwrap();
+    let median = |rest: &str| rest.split(' ').next().unwrap().parse::<f64>().unwrap();
+    let medians = Vec::from_iter(output.split("p50 ").skip(1).map(median));
+    assert!(matches!(medians[..], [cubic, stamped] if stamped * 3.0 < cubic), "{output}");
 }
