@@ -13,7 +13,7 @@ use crate::host::{Run, install, step};
 const DOCS: &str = "usr/share/doc/quicstamp";
 
 /// Files of the repository, with their places in the package.
-const COPIED: [(&str, &str); 14] = [
+const COPIED: [(&str, &str); 15] = [
     ("packaging/debian/conffiles", "DEBIAN/conffiles"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
@@ -25,6 +25,7 @@ const COPIED: [(&str, &str); 14] = [
     ("packaging/udev.rules", "lib/udev/rules.d/70-quicstamp.rules"),
     ("packaging/sysusers.conf", "usr/lib/sysusers.d/quicstamp.conf"),
     ("LICENSE-MIT", "usr/share/doc/quicstamp/copyright"),
+    ("LICENSE-MIT", "usr/share/doc/quicstamp/LICENSE-MIT"),
     ("LICENSE-APACHE", "usr/share/doc/quicstamp/LICENSE-APACHE"),
     ("CONTRIBUTING.md", "usr/share/doc/quicstamp/CONTRIBUTING.md"),
     ("README.md", "usr/share/doc/quicstamp/README.md"),
