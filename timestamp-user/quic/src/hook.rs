@@ -104,6 +104,18 @@ impl Hook {
             && self.state().extension.needs_reserve(Instant::now)
     }
 
+    /// Whether path data still needs the reserve behind a short `packet` of `size` bytes.
+    ///
+    /// It cannot go with an ACK alone. The few packets of a receiver that could take it, such as
+    /// MTU probes, may each come second to one.
+    pub(crate) fn awaits_carrier(&self, packet: Packet, size: usize) -> bool {
+        /// No batch goes on behind a packet this short.
+        const SHORT: usize = 600;
+        self.is_sharing
+            && size < SHORT
+            && self.reserve(packet.level, Room::Whole) > self.reserve(packet.level, Room::Least)
+    }
+
     #[inline]
     pub(crate) fn has_turns(&self) -> bool {
         self.has_turns.load(Relaxed)

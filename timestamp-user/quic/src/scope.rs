@@ -57,7 +57,7 @@ pub(crate) struct Turn {
     pub(crate) has_sent: bool,
 }
 
-/// What becomes of the reserve in a turn. Only its first packet has it.
+/// What becomes of the reserve in a turn. Only its first packet has it, unless path data waits on.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Offer {
     /// The stack has not asked yet.
@@ -192,7 +192,11 @@ pub(crate) fn on_sealed(hook: &Arc<Hook>, packet: Option<Packet>, bytes: &[u8]) 
             scope.hook.replace(Arc::downgrade(hook));
         }
         scope.sealed.set(packet.zip(bytes.last_chunk()).map(|(packet, &fingerprint)| {
-            change(|turn| turn.offer = Offer::Closed);
+            change(|turn| {
+                if turn.offer != Offer::Standing || !hook.awaits_carrier(packet, bytes.len()) {
+                    turn.offer = Offer::Closed;
+                }
+            });
             Sealed { packet, fingerprint, time: (!is_turn).then(Instant::now), is_on_path: false }
         }));
     });
