@@ -83,6 +83,9 @@ fn run(task: Task) -> Result<()> {
             {
                 released::build()?;
             }
+            if groups.is_empty() || groups.iter().any(|group| group == "profile") {
+                host::install(&["linux-perf"])?;
+            }
             run_optimised("bench", &groups)
         }
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),

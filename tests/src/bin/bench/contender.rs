@@ -47,6 +47,10 @@ impl Contender {
         contender
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        self.0.id()
+    }
+
     fn ask(&mut self) -> Vec<f64> {
         let mut line = String::new();
         writeln!(self.0.stdin.as_ref().unwrap()).unwrap();

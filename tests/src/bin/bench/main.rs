@@ -14,6 +14,7 @@ mod live;
 mod lookup;
 mod memory;
 mod probe;
+mod profile;
 mod recovery;
 mod resume;
 mod scale;
@@ -32,6 +33,7 @@ const GROUPS: &[(&str, fn())] = &[
     ("live", live::run),
     ("lookup", lookup::run),
     ("goodput", goodput::run),
+    ("profile", profile::run),
     ("traced", goodput::traced),
     ("compatibility", goodput::compatibility),
     ("idle", idle::run),
