@@ -42,19 +42,20 @@ fn the_demo_needs_no_other_tool() {
     let rig = Rig::without_daemon();
     let mut demo = Command::new(built("quicstamp"));
     demo.args(["demo", "--json", "--report"]).arg(rig.path("page")).env_clear().current_dir("/");
-    let report: Value = Rig::run(&rig.client, &mut demo).unwrap().parse().unwrap();
+    let output = rig.client.namespace.enter(|| Ok(demo.output()?)).unwrap();
+    let log = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && !log.contains("UDP GRO is off"), "{log}");
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
     let page = fs::read_to_string(rig.path("page")).unwrap();
     assert!(page.matches("<svg").count() == 3 && page.contains("a socket timestamp per buffer"));
     let rows = report["sources"].as_array().unwrap();
     assert_eq!(
         rows.iter().map(|row| &row["source"]).collect::<Vec<_>>(),
-        ["xdp", "socket", "user"]
+        ["xdp", "socket", "user", "unmerged"]
     );
     for row in rows {
-        assert!(
-            row["merged_share"].as_f64() > Some(0.0) && row["stamped_share"].as_f64() > Some(0.0),
-            "{row}"
-        );
+        assert_eq!(row["merged_share"].as_f64() > Some(0.0), row["source"] != "unmerged", "{row}");
+        assert!(row["stamped_share"].as_f64() > Some(0.0), "{row}");
     }
 }
 

@@ -52,7 +52,12 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let (_daemon, mode) = start_daemon(&testbed, args.mode.into())?;
 
     let (mut rows, mut recordings) = (Vec::new(), Vec::new());
-    let sources = [(Source::Xdp, "xdp"), (Source::Socket, "socket"), (Source::User, "user")];
+    let sources = [
+        (Source::Xdp, "xdp"),
+        (Source::Socket, "socket"),
+        (Source::User, "user"),
+        (Source::Unmerged, "unmerged"),
+    ];
     let outcome = sources.into_iter().try_for_each(|source| {
         let (row, recording) = measure(args, &testbed, mode, source)?;
         rows.push(row);
@@ -65,7 +70,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let partial = Partial::of(&outcome);
     let report = Report::new(args.busy, mode, rows, partial.clone());
     let printed = output::print(global.json, &report, &report);
-    let title = "Three sources of receive timestamps";
+    let title = "Sources of receive timestamps";
     files.write(title, &report.to_string(), &recordings, Some(report.plot()))?;
     printed.and(partial.verdict())
 }
@@ -86,7 +91,10 @@ fn measure(
     })?;
     let counts = server.finish()?;
     ensure!(
-        args.busy || mode == daemon::Mode::Generic || counts.merged > 0,
+        args.busy
+            || mode == daemon::Mode::Generic
+            || source == Source::Unmerged
+            || counts.merged > 0,
         "GRO merged nothing, so the run shows nothing; try a less busy machine"
     );
     Ok((Row::new(source, mode, &trace, counts)?, trace.recording))

@@ -90,7 +90,7 @@ enum Command {
     Doctor(doctor::Args),
     /// Remove what a crashed daemon left, and restore the NIC's settings
     Detach(settings::Places),
-    /// Run the whole path in private network namespaces, and compare three sources of stamps
+    /// Run the whole path in private network namespaces, and compare the sources of stamps
     Demo(demo::Args),
     /// Run a QUIC server that reports receive timestamps, for `probe`, `send` and other clients
     Serve(serve::Args),

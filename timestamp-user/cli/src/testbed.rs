@@ -18,7 +18,7 @@ pub fn tls_for(fingerprint: &str) -> Result<rustls::ClientConfig> {
     trust::pinned(Some(trust::fingerprint(fingerprint)?))
 }
 
-/// An SVG with a line over time for each of up to three series.
+/// An SVG with a line over time for each of up to four series.
 pub fn plot(
     title: &'static str,
     axis: &'static str,

@@ -110,6 +110,12 @@ impl fmt::Display for Report {
             ["THE SERVER REPORTS", "PACKETS", "MERGED", "STAMPED", "GAP ERROR p50", "p99"],
             rows,
         ))?;
+        if self.sources.iter().any(|row| row.source == Source::Unmerged) {
+            writeln!(
+                f,
+                "\nWithout the daemon, the library turns GRO off and reports as in the last row."
+            )?;
+        }
         self.partial.fmt(f)
     }
 }

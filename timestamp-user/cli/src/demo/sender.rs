@@ -12,7 +12,7 @@ use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, TimestampingFlag, recvmsg, setsockopt, sockopt,
 };
 use quicstamp_client::Datagram;
-use quicstamp_quic::{Config, Timestamps};
+use quicstamp_quic::{Config, Gro, Timestamps};
 use rustls::pki_types::CertificateDer;
 use tokio::time::sleep;
 
@@ -47,7 +47,7 @@ pub(super) async fn send(
     let tls = trust::authorities(vec![certificate])?;
     // The client only decodes stamps.
     let mut config = Config::default();
-    config.source(Arc::new(|_: &Datagram<'_>| None));
+    config.gro(Gro::On).source(Arc::new(|_: &Datagram<'_>| None));
     let (_, connecting) = client::connect(
         &mut config,
         tls,

@@ -42,6 +42,8 @@ pub(super) enum Source {
     Xdp,
     Socket,
     User,
+    /// What the library does without the daemon.
+    Unmerged,
 }
 
 impl Source {
@@ -51,16 +53,19 @@ impl Source {
             Self::Xdp => "XDP stamps",
             Self::Socket => "a socket timestamp per buffer",
             Self::User => "a clock read in user space",
+            Self::Unmerged => "a socket timestamp, GRO off",
         }
     }
 
-    /// The two baselines do what stacks do today, and what the library never would.
+    /// Behind GRO, a socket's time and a clock's are what stacks take today, and the library never.
     fn stamp(self, listener: &Listener, datagram: &Datagram<'_>) -> Option<Stamp> {
         match self {
             Self::Xdp => {
                 listener.stamp(datagram).filter(|stamp| stamp.source == client::Source::Xdp)
             }
-            Self::Socket => Some(Stamp::new(datagram.buffer_time?, client::Source::Socket)),
+            Self::Socket | Self::Unmerged => {
+                Some(Stamp::new(datagram.buffer_time?, client::Source::Socket))
+            }
             Self::User => Some(Stamp::new(Monotonic::now(), client::Source::Application)),
         }
     }
@@ -121,8 +126,8 @@ pub(crate) fn run(&Args { source, busy }: &Args, global: &Global) -> Result<()> 
     let counts = Arc::new(Mutex::new(Counts::default()));
     let counted = counts.clone();
     let mut config = Config::default();
-    // All three sources are to be measured behind GRO.
-    config.gro(Gro::On).source(Arc::new(move |datagram: &Datagram<'_>| {
+    let gro = if source == Source::Unmerged { Gro::Off } else { Gro::On };
+    config.gro(gro).source(Arc::new(move |datagram: &Datagram<'_>| {
         let mut counts = counted.lock().unwrap_or_else(PoisonError::into_inner);
         counts.datagrams += 1;
         counts.merged += u64::from(datagram.merged);
