@@ -3,6 +3,7 @@
 //! Only the daemon and the program that it embeds see these, so they carry no version.
 
 use crate::packet::Endpoint;
+use crate::quic::Connection;
 
 /// How many listeners the program has room for.
 pub const MAX_LISTENERS: usize = 4096;
@@ -37,6 +38,45 @@ pub const fn route(local: &Endpoint) -> Route {
 pub const fn wildcard_route(local: &Endpoint) -> Route {
     [0, local.is_ipv4() as u64, (1 << 16) | local.port as u64]
 }
+
+/// Remembers where an address has led, in one word that no CPU can see half of.
+///
+/// A hash of the address chooses the word's place with its low bits, and the word holds the other
+/// bits above the listener's number. The hash is keyed with the *epoch*, which the daemon draws anew
+/// after each change of the routes. So nothing is remembered past one.
+#[derive(Clone, Copy)]
+pub struct Memo(u64);
+
+impl Memo {
+    const LOW_BITS: u64 = MAX_LISTENERS as u64 - 1;
+
+    /// The memo for datagrams sent to `local`.
+    #[inline(always)]
+    pub const fn of(epoch: u64, local: &Endpoint) -> Self {
+        Self(Connection::from_peer(epoch, local).0)
+    }
+
+    /// Its place among [`MAX_LISTENERS`] words.
+    #[inline(always)]
+    pub const fn place(self) -> u32 {
+        (self.0 & Self::LOW_BITS) as u32
+    }
+
+    /// The word that says that the address leads to listener `number`.
+    #[inline(always)]
+    pub const fn word(self, number: u32) -> u64 {
+        (self.0 & !Self::LOW_BITS) | number as u64
+    }
+
+    /// The listener's number, if `word` is about this address.
+    #[inline(always)]
+    pub const fn recall(self, word: u64) -> Option<u32> {
+        let number = (word & Self::LOW_BITS) as u32;
+        if self.word(number) == word { Some(number) } else { None }
+    }
+}
+
+const _: () = assert!(MAX_LISTENERS.is_power_of_two());
 
 /// The key of the map of local prefixes. Its first word keeps an IPv6 prefix from covering IPv4.
 pub type Address = [u64; 3];

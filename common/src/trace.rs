@@ -3,8 +3,20 @@
 //! It reads a few fields of kernel structures, whose places differ from kernel to kernel. Rust has
 //! no relocations for that, so each is compiled as a placeholder, which the daemon looks up in BTF.
 
-/// The number of the helper call that stands for `bpf_dynptr_from_skb`, which is a kfunc.
-pub const PLACEHOLDER_HELPER: i32 = 0x5153_5432;
+/// A function of the kernel's. Its value is the number of the helper call that stands for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(i32)]
+pub enum Kfunc {
+    /// `bpf_dynptr_from_skb`
+    FromBuffer = 0x5153_5432,
+    /// `bpf_dynptr_slice`
+    Slice,
+    /// `bpf_rdonly_cast`
+    Cast,
+}
+
+/// The placeholder for the id of `struct skb_shared_info`.
+pub const SHARED_INFO: i32 = 0x5153_5440;
 
 /// A field of a kernel structure. Its value is the placeholder for its offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +38,12 @@ pub enum Field {
     Cookie,
     /// `skb_shared_info.gso_size`
     SegmentSize,
+    /// `skb_shared_info.tx_flags`
+    Flags,
+    /// `skb_shared_info.hwtstamps`
+    HardwareTime,
+    /// `sk_buff.queue_mapping`
+    Queue,
 }
 
 /// Whose packets one program stamps: a network namespace's cookie, and the indexes of two devices

@@ -1,201 +1,151 @@
-//! A simulated NIC with a clock, since no virtual device has one.
-//!
-//! The daemon, its loader and the program are the real ones. Only the kfunc call leads elsewhere:
-//! to a few instructions that return the stamp which the test has left in a map.
+//! A link of the test driver in `tests/driver`, which only a virtual machine has loaded.
 
-use std::io;
-use std::os::fd::{AsFd, AsRawFd};
-use std::sync::{Arc, Mutex, mpsc};
-use std::thread::{self, JoinHandle};
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use aya::maps::{Array, IterableMap, MapData};
-use aya_obj::generated::{BPF_PSEUDO_CALL, BPF_PSEUDO_MAP_VALUE, bpf_insn};
+use nix::sys::time::TimeSpec;
+use nix::time::ClockId;
 use quicstamp_client::Monotonic;
-use quicstamp_daemon::hardware::{Kfunc, Nic, Probe, Reading, Stamping};
-use quicstamp_daemon::{Config, Daemon, Stop};
-use rustix::thread::move_into_link_name_space;
-use tokio::sync::oneshot;
+use quicstamp_daemon::ethtool;
+use quicstamp_daemon::hardware::Stamping;
 
 use crate::{Rig, Testbed};
 
-/// How long each packet takes from the simulated wire to being sent.
-pub const LAG: Duration = Duration::from_micros(200);
+/// How long the NIC holds an interrupt back.
+pub const COALESCING: Duration = Duration::from_micros(200);
 
-pub struct SimulatedNic {
-    /// With it the stamps come from the real driver, and only the clock is simulated.
-    kfunc: Option<Kfunc>,
-    state: Mutex<State>,
+/// The driver's `enum quirk` says what each does.
+#[derive(Clone, Copy)]
+pub enum Quirk {
+    NoXdpFunction = 1,
+    ClockWhileUp = 2,
+    NoStamps = 4,
+    Pointers = 8,
 }
 
-struct State {
-    offset: u64,
-    stamps: bool,
-    /// Until the NIC is probed again.
-    is_clock_lost: bool,
-    on_set_stamping: Option<Box<dyn Fn() + Send>>,
-    stamping: Stamping,
-    next_stamp: Array<MapData, u64>,
+#[derive(Clone, Copy, Default)]
+pub struct Settings<'a> {
+    pub quirks: &'a [Quirk],
+    /// Zero is no limit.
+    pub megabits: u32,
+    /// For so long a new filter or program takes the link down.
+    pub reset: Duration,
 }
 
-impl State {
-    /// 100 ppm fast.
-    fn clock(&self, time: Monotonic) -> u64 {
-        self.offset + time.as_nanos() + time.as_nanos() / 10_000
-    }
+/// The ways in which a clock comes to step.
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    /// `clock_settime`
+    Set,
+    /// `clock_adjtime`
+    Shift,
+    /// Within the NIC.
+    Unannounced,
 }
 
-impl SimulatedNic {
-    pub fn new(kfunc: Option<Kfunc>) -> Arc<Self> {
-        let next_stamp = Array::create(1, 0).unwrap();
-        let state = State {
-            offset: 1_800_000_000_000_000_000,
-            stamps: true,
-            is_clock_lost: false,
-            on_set_stamping: None,
-            stamping: Stamping::default(),
-            next_stamp,
+pub struct Nic {
+    file: File,
+    /// The first half of the driver's `struct settings`.
+    lasting: [u32; 4],
+    arrivals: HashMap<[u8; 8], Monotonic>,
+    /// On the server.
+    pub name: String,
+}
+
+impl Nic {
+    /// Joins the client's `wireN` to the server's `nicN`. Both are down.
+    pub fn plug(rig: &Rig, number: u32, settings: Settings<'_>) -> Self {
+        let file = File::options().read(true).write(true).open("/dev/clocknic").unwrap();
+        let name = format!("nic{number}");
+        let mut nic = Self { file, lasting: [0; _], arrivals: HashMap::new(), name };
+        let make = || {
+            nic.set(settings);
+            Ok(())
         };
-        Arc::new(Self { kfunc, state: Mutex::new(state) })
+        rig.server.namespace.enter(make).unwrap();
+        let client = Rig::netns(&rig.client);
+        Rig::sh(&rig.server, &format!("ip link set wire0 netns {client} name wire{number}"));
+        nic
     }
 
-    pub fn probe(self: &Arc<Self>) -> Probe {
-        let nic = self.clone();
-        Arc::new(move |_| {
-            nic.state.lock().unwrap().is_clock_lost = false;
-            Ok(nic.clone())
-        })
-    }
-
-    /// As after a reset, the open clock fails.
-    pub fn lose_clock(&self) {
-        self.state.lock().unwrap().is_clock_lost = true;
-    }
-
-    pub fn on_set_stamping(&self, call: impl Fn() + Send + 'static) {
-        self.state.lock().unwrap().on_set_stamping = Some(Box::new(call));
-    }
-
-    pub fn step(&self, nanos: i64) {
-        let offset = &mut self.state.lock().unwrap().offset;
-        *offset = offset.strict_add_signed(nanos);
-    }
-
-    pub fn set_stamps(&self, on: bool) {
-        self.state.lock().unwrap().stamps = on;
-    }
-
-    /// Has the next packet come off the wire now, waits for [`LAG`], and returns the true time.
-    pub fn arrive(&self) -> Monotonic {
-        let mut state = self.state.lock().unwrap();
-        let now = Monotonic::now();
-        let is_on = state.stamps && state.stamping.rx_filter == libc::HWTSTAMP_FILTER_ALL;
-        let stamp = if is_on { state.clock(now) } else { 0 };
-        state.next_stamp.set(0, stamp, 0).unwrap();
-        drop(state);
-        while Monotonic::now().saturating_duration_since(now) < LAG {}
-        now
-    }
-}
-
-impl Nic for SimulatedNic {
-    fn link(&self, instructions: &mut Vec<bpf_insn>, call: usize) {
-        if let Some(kfunc) = self.kfunc {
-            return kfunc.link(&mut instructions[call]);
+    /// Makes it the rig's only link, with the rig's addresses. The NIC is still down.
+    pub fn in_place_of_veth(rig: &Rig, settings: Settings<'_>) -> Self {
+        Rig::sh(&rig.server, &format!("ip link delete {}", Testbed::INTERFACE));
+        let nic = Self::plug(rig, 0, settings);
+        for (host, device) in [(&rig.client, "wire0"), (&rig.server, "nic0")] {
+            Rig::sh(host, &format!("ip address add {}/24 dev {device}", host.v4));
+            Rig::sh(host, &format!("ip address add {}/64 dev {device} nodad", host.v6));
         }
-        instructions[call].imm = (instructions.len() - call - 1) as i32;
-        instructions[call].set_src_reg(BPF_PSEUDO_CALL as u8);
-        let map = self.state.lock().unwrap().next_stamp.map().fd().as_fd().as_raw_fd();
-        let function = [
-            (0x18, 3, BPF_PSEUDO_MAP_VALUE as u8, 0, map), // r3 = &next_stamp
-            (0x00, 0, 0, 0, 0),
-            (0x79, 3, 3, 0, 0),              // r3 = *r3
-            (0xb7, 0, 0, 0, -libc::ENODATA), // r0 = -ENODATA
-            (0x15, 3, 0, 2, 0),              // if r3 == 0, exit
-            (0x7b, 2, 3, 0, 0),              // *timestamp = r3
-            (0xb7, 0, 0, 0, 0),              // r0 = 0
-            (0x95, 0, 0, 0, 0),              // exit
-        ];
-        instructions.extend(function.map(|(code, to, from, off, imm)| bpf_insn {
-            code,
-            _bitfield_align_1: [],
-            _bitfield_1: bpf_insn::new_bitfield_1(to, from),
-            off,
-            imm,
-        }));
+        Rig::sh(&rig.client, "ip link set wire0 up");
+        nic
     }
 
-    /// Like a driver, it reads the kernel's clock around its own, and the best of five counts.
-    fn read_clock(&self) -> io::Result<Reading> {
-        let state = self.state.lock().unwrap();
-        if state.is_clock_lost {
-            return Err(io::Error::from_raw_os_error(libc::ENODEV));
-        }
-        let sample = |_| {
-            let [before, during, after] = [(); 3].map(|()| Monotonic::now());
-            let (before, after) = (before.as_nanos(), after.as_nanos());
-            Reading {
-                nic: state.clock(during),
-                kernel: before.midpoint(after),
-                uncertainty: (after - before) / 2,
-            }
-        };
-        Ok((0..5).map(sample).min_by_key(|reading| reading.uncertainty).unwrap())
+    pub fn set(&mut self, Settings { quirks, megabits, reset }: Settings<'_>) {
+        let quirks = quirks.iter().map(|&quirk| quirk as u32).sum();
+        self.lasting = [quirks, COALESCING.as_micros() as u32, megabits, reset.as_millis() as u32];
+        self.write(Duration::ZERO, 0);
     }
 
-    fn stamping(&self) -> io::Result<Stamping> {
-        Ok(self.state.lock().unwrap().stamping)
+    /// Has the next interrupt of the queue for even source ports come late.
+    pub fn stall(&self, time: Duration) {
+        self.write(time, 0);
     }
 
-    fn set_stamping(&self, stamping: Stamping) -> io::Result<()> {
-        let mut state = self.state.lock().unwrap();
-        state.stamping = stamping;
-        state.on_set_stamping.iter().for_each(|call| call());
-        Ok(())
-    }
-}
-
-/// A daemon on a thread of this process, on the server's link.
-pub struct InProcess(Option<(oneshot::Sender<Stop>, JoinHandle<()>)>);
-
-impl InProcess {
-    pub fn config(rig: &Rig) -> Config {
-        let mut config = Config::default();
-        (config.interfaces, config.socket, config.pin_dir) =
-            (vec![Testbed::INTERFACE.into()], rig.socket(), rig.pin_dir());
-        config
+    fn write(&self, stall: Duration, step: i64) {
+        let lasting = self.lasting.map(u32::to_ne_bytes);
+        let once = [(stall.as_nanos() as u64).to_ne_bytes(), step.to_ne_bytes()];
+        (&self.file).write_all(&[lasting.as_flattened(), once.as_flattened()].concat()).unwrap();
     }
 
-    pub fn start(rig: &Rig, config: Config, nic: &Arc<SimulatedNic>) -> Result<Self, String> {
-        Self::start_on(rig, config, nic.probe())
-    }
-
-    pub fn start_on(rig: &Rig, config: Config, probe: Probe) -> Result<Self, String> {
-        let namespace = rig.server.namespace.as_fd().try_clone_to_owned().unwrap();
-        let ((stop, stopped), (ready, started)) = (oneshot::channel(), mpsc::channel());
-        let thread = thread::spawn(move || {
-            move_into_link_name_space(namespace.as_fd(), None).unwrap();
-            crate::block_on(async {
-                let daemon = Daemon::start_on(config, probe).await;
-                ready.send(daemon.as_ref().map(drop).map_err(ToString::to_string)).unwrap();
-                if let Ok(daemon) = daemon {
-                    daemon.run(async { stopped.await.unwrap() }).await;
-                }
-            });
-        });
-        started.recv().unwrap().map(|()| Self(Some((stop, thread))))
-    }
-
-    pub fn stop(&mut self, how: Stop) {
-        if let Some((stop, thread)) = self.0.take() {
-            stop.send(how).unwrap();
-            thread.join().unwrap();
+    /// This must be the machine's only clock.
+    pub fn step(&self, how: Step, nanos: i64) {
+        let device = File::options().read(true).write(true).open("/dev/ptp0").unwrap();
+        let clock = ClockId::from_raw((!device.as_raw_fd() << 3) | 3);
+        let by = TimeSpec::new(nanos.div_euclid(1_000_000_000), nanos.rem_euclid(1_000_000_000));
+        match how {
+            Step::Set => clock.set_time(clock.now().unwrap() + by).unwrap(),
+            // SAFETY: all zeros is a valid `timex`, which is what the call takes.
+            Step::Shift => unsafe {
+                let mut change: libc::timex = std::mem::zeroed();
+                change.modes = libc::ADJ_SETOFFSET | libc::ADJ_NANO;
+                (change.time.tv_sec, change.time.tv_usec) = (by.tv_sec(), by.tv_nsec());
+                assert_eq!(libc::clock_adjtime(clock.as_raw(), &raw mut change), 0);
+            },
+            Step::Unannounced => self.write(Duration::ZERO, nanos),
         }
     }
-}
 
-impl Drop for InProcess {
-    fn drop(&mut self) {
-        self.stop(Stop::Detach);
+    /// When the frame that ends in `fingerprint` truly came off the wire.
+    pub fn arrival(&mut self, fingerprint: &[u8; 8]) -> Monotonic {
+        if !self.arrivals.contains_key(fingerprint) {
+            // The driver has room for this much, and gives only whole entries.
+            let mut bytes = vec![0; 16 << 15];
+            let len = self.file.read(&mut bytes).unwrap();
+            let entry = |&[fingerprint, time]: &[[u8; 8]; 2]| {
+                (fingerprint, Monotonic::from_nanos(u64::from_ne_bytes(time)))
+            };
+            self.arrivals.extend(bytes[..len].as_chunks().0.as_chunks().0.iter().map(entry));
+        }
+        self.arrivals[fingerprint]
+    }
+
+    pub fn stamping(&self, rig: &Rig) -> Stamping {
+        self.with_index(rig, ethtool::stamping)
+    }
+
+    pub fn set_stamping(&self, rig: &Rig, stamping: Stamping) {
+        self.with_index(rig, |index| ethtool::set_stamping(index, stamping));
+    }
+
+    fn with_index<T: Send>(
+        &self,
+        rig: &Rig,
+        work: impl FnOnce(u32) -> std::io::Result<T> + Send,
+    ) -> T {
+        let work = || Ok(work(nix::net::if_::if_nametoindex(&*self.name)?)?);
+        rig.server.namespace.enter(work).unwrap()
     }
 }

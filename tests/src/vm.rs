@@ -4,7 +4,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::{Rig, tool};
+use crate::{Rig, built, tool};
+
+/// The start of a script that has no service manager.
+pub const MOUNTS: &str = "busybox mkdir /proc /sys /tmp; busybox mount -t proc proc /proc
+    busybox mount -t sysfs sys /sys; busybox mount -t devtmpfs dev /dev";
 
 /// A machine whose files are still being put together.
 pub struct Vm {
@@ -15,7 +19,8 @@ pub struct Vm {
     release: String,
     /// The start of `/init`.
     script: String,
-    devices: Vec<String>,
+    /// For QEMU.
+    options: Vec<String>,
 }
 
 impl Vm {
@@ -25,7 +30,7 @@ impl Vm {
         let release = release.file_name().into_string().unwrap();
         let script = "#!/bin/busybox sh\nexport PATH=/bin\n".into();
         let mut vm =
-            Self { root: rig.path("root"), rig, kernel, release, script, devices: Vec::new() };
+            Self { root: rig.path("root"), rig, kernel, release, script, options: Vec::new() };
         vm.copy("/bin/busybox");
 
         let mut modprobe = Command::new("/sbin/modprobe");
@@ -47,6 +52,26 @@ impl Vm {
             }
         }
         vm
+    }
+
+    /// Runs `guest` with `args` where the test driver is loaded, and returns what the console showed.
+    ///
+    /// The machine's time counts its instructions, so the load on this one changes no figure.
+    pub fn with_driver(args: &str) -> String {
+        let mut vm = Self::new("6.12", &["veth", "bonding", "udp_diag"]);
+        vm.write("clocknic.ko", fs::read(tool("DRIVER")).unwrap());
+        vm.options.extend(["-icount", "shift=0,sleep=off"].map(String::from));
+        vm.install_guest();
+        vm.boot(&format!("{MOUNTS}\nbusybox insmod /clocknic.ko && guest {args}"))
+    }
+
+    /// Installs `guest`, and the programs that it runs.
+    pub fn install_guest(&self) {
+        for name in ["quicstamp", "guest"] {
+            self.install(built(name), &format!("/bin/{name}"));
+        }
+        self.install("/bin/ip", "/bin/ip");
+        self.install("/sbin/ethtool", "/bin/ethtool");
     }
 
     #[track_caller]
@@ -81,10 +106,10 @@ impl Vm {
 
     /// Adds a NIC. Its `backend` must lead nowhere but to other NICs, or into the client's namespace.
     pub fn nic(&mut self, backend: &str, model: &str) {
-        let id = format!("nic{}", self.devices.len());
+        let id = format!("nic{}", self.options.len());
         let (backend, model) =
             (format!("{backend},id={id}"), format!("{model},netdev={id},romfile="));
-        self.devices.extend(["-netdev".into(), backend, "-device".into(), model]);
+        self.options.extend(["-netdev".into(), backend, "-device".into(), model]);
     }
 
     /// Runs `script` as the first process, and returns what the console showed.
@@ -95,7 +120,7 @@ impl Vm {
 
         let mut qemu = Command::new("timeout");
         qemu.args("900 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nodefaults".split(' '));
-        qemu.args("-no-reboot -display none -serial stdio".split(' ')).args(&self.devices);
+        qemu.args("-no-reboot -display none -serial stdio".split(' ')).args(&self.options);
         qemu.args(["-append", "console=ttyS0 quiet panic=-1 quicstamp.guest"]);
         qemu.arg("-kernel").arg(self.kernel.join(format!("boot/vmlinuz-{}", self.release)));
         self.run(qemu.arg("-initrd").arg(self.rig.path("initramfs")))

@@ -14,8 +14,8 @@ mod trace;
 mod xdp;
 
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
-use aya_ebpf::macros::{btf_tracepoint, xdp};
-use aya_ebpf::programs::{BtfTracePointContext, XdpContext};
+use aya_ebpf::macros::{btf_tracepoint, fentry, xdp};
+use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, XdpContext};
 
 /// In the driver. Nothing below it can write to the frame or choose another verdict.
 #[xdp(frags)]
@@ -28,6 +28,22 @@ fn quicstamp(context: XdpContext) -> u32 {
 #[btf_tracepoint(function = "napi_gro_receive_entry")]
 fn quicstamp_trace(context: BtfTracePointContext) {
     trace::with_buffer(&context, |buffer| stamp::stamp(&context, buffer));
+}
+
+/// Ahead of `clock_settime` on any NIC's clock.
+#[fentry(function = "pc_clock_settime")]
+fn quicstamp_set(_: FEntryContext) {
+    clock::expect_step();
+}
+
+/// Ahead of `clock_adjtime` on one, which mostly only steers it.
+#[fentry(function = "pc_clock_adjtime")]
+fn quicstamp_shift(context: FEntryContext) {
+    const ADJ_SETOFFSET: u32 = 0x100;
+    // SAFETY: the argument is a `timex`, which begins with its modes. The verifier checks that.
+    if unsafe { context.arg::<*const u32>(1).read_volatile() } & ADJ_SETOFFSET != 0 {
+        clock::expect_step();
+    }
 }
 
 #[cfg(target_arch = "bpf")]

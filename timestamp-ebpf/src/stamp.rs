@@ -8,6 +8,7 @@ use quicstamp_common::packet::{Bytes, Skip, Udp};
 use quicstamp_common::quic::{Connection, Fingerprint};
 use quicstamp_common::ring::{Blocks, Push, Record, Rings};
 
+use crate::clock;
 use crate::maps::{self, Listener, count};
 
 /// A packet, as a kind of program sees it.
@@ -20,8 +21,8 @@ pub(crate) trait Packet: Bytes {
     /// Whether it is really several, which have no times of their own any more.
     fn is_merged(&self) -> bool;
 
-    /// Its stamp, given that the program saw it at `now`.
-    fn record(&self, now: u64) -> Record;
+    /// The time on the NIC's clock or zero, and its receive queue, if the program has hardware time.
+    fn hardware(&self) -> Option<(u64, u32)>;
 }
 
 #[inline(always)]
@@ -60,7 +61,10 @@ fn try_stamp(context: &impl EbpfContext, frame: &impl Packet) -> Result<(), Skip
     let connection = connection.ok_or(Skip::Unparseable)?;
     let claim = Rings::new(&listener, header).claim(connection, now).ok_or(Skip::Other)?;
 
-    let record = frame.record(now);
+    let record = match frame.hardware() {
+        Some((nic, queue)) => clock::stamp(nic, queue, now).ok_or(Skip::Other)?,
+        None => Record::new(now, Record::KERNEL),
+    };
     let outcome = claim.ring.push(fingerprint, record);
     count(match outcome {
         Push::Stored if record.code() == Record::HARDWARE => Counter::Hardware,

@@ -3,16 +3,21 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::bpf_dynptr;
-use aya_ebpf::helpers::bpf_probe_read_kernel;
 use aya_ebpf::helpers::generated::bpf_dynptr_read;
 use aya_ebpf::programs::BtfTracePointContext;
 use quicstamp_common::packet::{Bytes, Skip, Udp};
-use quicstamp_common::ring::Record;
-use quicstamp_common::trace::{Field, PLACEHOLDER_HELPER};
+use quicstamp_common::trace::{Field, Kfunc, SHARED_INFO};
 
+use crate::clock;
 use crate::maps::TARGET;
 use crate::opaque::opaque;
 use crate::stamp::Packet;
+
+/// So many bytes are fetched at once: the IP and UDP headers, and most connection IDs.
+const HEADERS: usize = 64;
+
+/// `SKBTX_HW_TSTAMP_NETDEV`: in place of a time, the driver has left a pointer of its own.
+const TIME_IS_POINTER: u8 = 1 << 5;
 
 pub(crate) struct Buffer<'a> {
     /// A `struct sk_buff`.
@@ -20,6 +25,8 @@ pub(crate) struct Buffer<'a> {
     device: u32,
     /// From the network header on. Payloads lie in page fragments, which only this can read.
     bytes: &'a MaybeUninit<bpf_dynptr>,
+    /// The first of those, unless they are fewer or lie in a fragment.
+    headers: Option<&'a [u8; HEADERS]>,
 }
 
 /// Calls `work` if the packet is this program's. A tracepoint fires for every device of the host.
@@ -38,15 +45,19 @@ pub(crate) fn with_buffer(context: &BtfTracePointContext, work: impl FnOnce(&Buf
     }
 
     let mut bytes = MaybeUninit::uninit();
-    // SAFETY: the daemon turns this into a call of the kfunc, which has this signature.
-    let result = unsafe {
+    // SAFETY: the daemon turns these into calls of the kfuncs, which have these signatures. Given
+    // no buffer to copy to, the second returns a pointer into the packet, or null.
+    let headers = unsafe {
         let from_skb: unsafe extern "C" fn(usize, u64, *mut bpf_dynptr) -> i32 =
-            core::mem::transmute(PLACEHOLDER_HELPER as usize);
-        from_skb(skb, 0, bytes.as_mut_ptr())
+            core::mem::transmute(Kfunc::FromBuffer as usize);
+        let slice: unsafe extern "C" fn(*const bpf_dynptr, u64, usize, usize) -> *const u8 =
+            core::mem::transmute(Kfunc::Slice as usize);
+        if from_skb(skb, 0, bytes.as_mut_ptr()) != 0 {
+            return;
+        }
+        slice(bytes.as_ptr(), 0, 0, HEADERS).cast::<[u8; HEADERS]>().as_ref()
     };
-    if result == 0 {
-        work(&Buffer { skb, device: index, bytes: &bytes });
-    }
+    work(&Buffer { skb, device: index, bytes: &bytes, headers });
 }
 
 /// Compiles to one load, whose offset the daemon replaces.
@@ -54,6 +65,20 @@ pub(crate) fn with_buffer(context: &BtfTracePointContext, work: impl FnOnce(&Buf
 fn read<T: Copy>(structure: usize, field: Field) -> T {
     // SAFETY: the verifier checks the load against the kernel's types, and catches a fault.
     unsafe { ((opaque(structure) + field as usize) as *const T).read_volatile() }
+}
+
+impl Buffer<'_> {
+    /// The `struct skb_shared_info`, which lies behind the buffer's head.
+    #[inline(always)]
+    fn shared_info(&self) -> usize {
+        let end = read::<usize>(self.skb, Field::Head) + read::<u32>(self.skb, Field::End) as usize;
+        // SAFETY: the daemon turns this into a call of the kfunc, which only gives the pointer a type.
+        unsafe {
+            let cast: unsafe extern "C" fn(usize, u64) -> usize =
+                core::mem::transmute(Kfunc::Cast as usize);
+            cast(end, SHARED_INFO as u64)
+        }
+    }
 }
 
 impl Packet for Buffer<'_> {
@@ -70,22 +95,29 @@ impl Packet for Buffer<'_> {
     /// A NIC or a hypervisor may have merged packets, and then says how to split them.
     #[inline(always)]
     fn is_merged(&self) -> bool {
-        let end = read::<usize>(self.skb, Field::Head) + read::<u32>(self.skb, Field::End) as usize;
-        // The verifier knows no type for what lies there, so a helper must read it.
-        let size = opaque(end) + Field::SegmentSize as usize;
-        // SAFETY: the helper checks the address.
-        unsafe { bpf_probe_read_kernel(size as *const u16) != Ok(0) }
+        read::<u16>(self.shared_info(), Field::SegmentSize) != 0
     }
 
     #[inline(always)]
-    fn record(&self, now: u64) -> Record {
-        Record::new(now, Record::KERNEL)
+    fn hardware(&self) -> Option<(u64, u32)> {
+        clock::ask(0)?;
+        let info = self.shared_info();
+        let is_time = read::<u8>(info, Field::Flags) & TIME_IS_POINTER == 0;
+        let nic = if is_time { read(info, Field::HardwareTime) } else { 0 };
+        Some((nic, read::<u16>(self.skb, Field::Queue).into()))
     }
 }
 
 impl Bytes for Buffer<'_> {
     #[inline(always)]
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        let offset = opaque(offset);
+        if let Some(headers) = self.headers
+            && offset <= HEADERS - N
+        {
+            // SAFETY: the bytes lie in the array, and have no alignment.
+            return Some(unsafe { headers.as_ptr().add(offset).cast::<[u8; N]>().read() });
+        }
         let mut bytes = MaybeUninit::<[u8; N]>::uninit();
         // SAFETY: the helper checks the range against the buffer, and on success fills all N bytes.
         unsafe {

@@ -5,7 +5,6 @@ use core::mem::MaybeUninit;
 use aya_ebpf::helpers::generated::bpf_xdp_load_bytes;
 use aya_ebpf::programs::XdpContext;
 use quicstamp_common::packet::{Bytes, Skip, Udp};
-use quicstamp_common::ring::Record;
 
 use crate::clock;
 use crate::opaque::opaque;
@@ -45,8 +44,8 @@ impl Packet for Frame<'_> {
     }
 
     #[inline(always)]
-    fn record(&self, now: u64) -> Record {
-        clock::stamp(self.context, now)
+    fn hardware(&self) -> Option<(u64, u32)> {
+        Some((clock::ask(self.context.ctx as usize)?, self.context.rx_queue_index()))
     }
 }
 

@@ -109,18 +109,23 @@ pub(crate) fn install(packages: &[&str]) -> Result<()> {
         .run()
 }
 
-/// Unpacks a Debian package into the new `directory`, without installing it. Its name may depend on
-/// the package lists, which are fresh when `name` is called.
-pub(crate) fn unpack(name: impl FnOnce() -> Result<String>, directory: &Path) -> Result<()> {
+/// Unpacks Debian packages into the new `directory`, without installing them. Their names may depend
+/// on the package lists, which are fresh when `names` is called.
+pub(crate) fn unpack(names: impl FnOnce() -> Result<Vec<String>>, directory: &Path) -> Result<()> {
     as_root("apt-get")?.args(["update", "--quiet"]).run()?;
-    let name = name()?;
-    step(&format!("fetching {name}"));
+    let names = names()?;
+    step(&format!("fetching {}", names.join(" ")));
     let partial = directory.with_file_name("partial");
     let _ = fs::remove_dir_all(&partial);
     fs::create_dir_all(&partial)?;
-    Command::new("apt-get").args(["download", "--quiet", &name]).current_dir(&partial).run()?;
-    let archive = fs::read_dir(&partial)?.next().context("apt-get downloaded nothing")??.path();
-    Command::new("dpkg-deb").arg("--extract").args([&archive, &partial]).run()?;
-    fs::remove_file(archive)?;
+    Command::new("apt-get")
+        .args(["download", "--quiet"])
+        .args(names)
+        .current_dir(&partial)
+        .run()?;
+    for archive in fs::read_dir(&partial)?.collect::<Result<Vec<_>, _>>()? {
+        Command::new("dpkg-deb").arg("--extract").args([&archive.path(), &partial]).run()?;
+        fs::remove_file(archive.path())?;
+    }
     Ok(fs::rename(partial, directory)?)
 }

@@ -11,6 +11,7 @@ mod released;
 mod test;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -79,16 +80,17 @@ fn run(task: Task) -> Result<()> {
         Task::Elsewhere => elsewhere::prepare()
             .and_then(|()| elsewhere::run(&[elsewhere::WINDOWS, elsewhere::MACOS])),
         Task::Bench { groups } => {
-            if groups.is_empty() || groups.iter().any(|group| released::GROUPS.contains(&&**group))
-            {
+            let runs = |name: &str| groups.is_empty() || groups.iter().any(|group| group == name);
+            if released::GROUPS.into_iter().any(runs) {
                 released::build()?;
             }
-            if groups.is_empty() || groups.iter().any(|group| group == "profile") {
+            if runs("profile") {
                 host::install(&["linux-perf"])?;
             }
-            run_optimised("bench", &groups)
+            let tools = runs("hardware").then(kernels::prepare).transpose()?;
+            run_optimised("bench", &groups, tools.as_ref().map_or(&[], |tools| tools))
         }
-        Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()]),
+        Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()], &[]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),
         Task::CLibrary => {
             build_release(&["--package", "quicstamp-c"])?;
@@ -105,8 +107,9 @@ fn run(task: Task) -> Result<()> {
     }
 }
 
-fn run_optimised(binary: &str, args: &[String]) -> Result<()> {
-    let mut command = as_root(target_dir().join("release").join(binary))?;
+fn run_optimised(binary: &str, args: &[String], tools: &[(&str, PathBuf)]) -> Result<()> {
+    let mut command = as_root("env")?;
+    command.args(test::variables(tools)).arg(target_dir().join("release").join(binary));
     host::install(&["ethtool", "iproute2"])?;
     build_release(&["--package", "quicstamp", "--package", "quicstamp-tests"])?;
     step(&format!("running {binary}"));

@@ -16,35 +16,27 @@ const EVERYTHING: [&str; 2] = ["--locked", "--workspace"];
 /// What the tests run, beside the product.
 const PACKAGES: &[&str] = &[
     "bsdextrautils",
-    "busybox-static",
-    "cpio",
     "ethtool",
     "g++",
     "iproute2",
     "iptables",
-    "kmod",
     "man-db",
     "nftables",
     "ngtcp2-client",
     "openssl",
     "pkg-config",
     "python3-venv",
-    "qemu-system-x86",
     "systemd",
     "util-linux",
     "xxd",
-    "xz-utils",
 ];
 
 pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     ebpf::ensure_current()?;
     let root = root_prefix()?;
     install(PACKAGES)?;
-    let mut tools = vec![
-        ("PYTHON", install_aioquic()?),
-        ("PROMTOOL", promtool()?),
-        ("KERNELS", kernels::fetch()?),
-    ];
+    let mut tools = vec![("PYTHON", install_aioquic()?), ("PROMTOOL", promtool()?)];
+    tools.extend(kernels::prepare()?);
     let toolchain = filter.is_none().then(Toolchain::get).transpose()?;
     if let Some(toolchain) = &toolchain {
         elsewhere::prepare()?;
@@ -115,14 +107,17 @@ fn with_loom(subcommand: &str) -> Command {
 /// Builds the tests as this user, and runs them as root.
 fn tests(root: &[&str], tools: &[(&str, PathBuf)]) -> Command {
     // sudo clears the environment, so `env` sets the tests' variables behind it.
-    let variables =
-        tools.iter().map(|(name, path)| format!("QUICSTAMP_TEST_{name}={}", path.display()));
     let runner: Vec<_> =
-        root.iter().chain(&["env"]).map(|&word| word.to_owned()).chain(variables).collect();
+        root.iter().chain(&["env"]).map(|&word| word.to_owned()).chain(variables(tools)).collect();
     let mut command = cargo();
     command.args(["test", "--no-fail-fast"]).args(EVERYTHING);
     command.arg(format!("--config=target.'cfg(all())'.runner={runner:?}"));
     command
+}
+
+/// The arguments for `env` that tell the tests where their tools are.
+pub(crate) fn variables(tools: &[(&str, PathBuf)]) -> impl Iterator<Item = String> {
+    tools.iter().map(|(name, path)| format!("QUICSTAMP_TEST_{name}={}", path.display()))
 }
 
 /// Returns the path of a Python that has aioquic.
@@ -141,7 +136,7 @@ fn install_aioquic() -> Result<PathBuf> {
 fn promtool() -> Result<PathBuf> {
     let directory = cache_dir().join("prometheus");
     if !directory.exists() {
-        unpack(|| Ok("prometheus".into()), &directory)?;
+        unpack(|| Ok(vec!["prometheus".into()]), &directory)?;
     }
     Ok(directory.join("usr/bin/promtool"))
 }

@@ -3,7 +3,7 @@
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
-use quicstamp_tests::vm::Vm;
+use quicstamp_tests::vm::{MOUNTS, Vm};
 use quicstamp_tests::{Rig, built, tool};
 
 const MODULES: [&str; 7] =
@@ -19,23 +19,38 @@ const TESTS: [&str; 4] = [
 
 #[test]
 fn linux_6_1() {
-    let console = boot("6.1", &[]);
-    assert!(console.contains("no hardware stamps before Linux 6.3"), "{console}");
+    boot("6.1");
 }
 
 #[test]
 fn linux_6_12() {
-    let console =
-        boot("6.12", &["hardware::the_real_kfunc_on_veth_returns_zero_which_means_kernel_time"]);
-    assert!(console.contains("it has no hardware clock"), "{console}");
+    boot("6.12");
 }
 
-fn boot(series: &str, more_tests: &[&str]) -> String {
+#[test]
+fn hardware_time_in_native_mode() {
+    on_the_driver("times native");
+}
+
+#[test]
+fn hardware_time_in_trace_mode() {
+    on_the_driver("times trace");
+}
+
+#[test]
+fn hardware_is_found_set_and_restored() {
+    on_the_driver("settings");
+}
+
+fn on_the_driver(cases: &str) {
+    let console = Vm::with_driver(cases);
+    assert!(console.contains("all holds on the driver"), "{console}");
+}
+
+fn boot(series: &str) {
     let mut vm = Vm::new(series, &MODULES);
     vm.install(std::env::current_exe().unwrap(), "/bin/live");
-    ["quicstamp", "guest"].iter().for_each(|name| vm.install(built(name), &format!("/bin/{name}")));
-    vm.install("/bin/ip", "/bin/ip");
-    vm.install("/sbin/ethtool", "/bin/ethtool");
+    vm.install_guest();
 
     // eth0 to eth3. Only behind a tap does a virtio NIC have offloads.
     Rig::sh(&vm.rig.client, "ip link add hub up type bridge");
@@ -49,15 +64,12 @@ fn boot(series: &str, more_tests: &[&str]) -> String {
         Rig::sh(&vm.rig.client, &format!("ip link set {tap} up master hub"));
         vm.nic(&format!("tap,ifname={tap},script=no,downscript=no"), model);
     }
-    let tests = [&TESTS, more_tests].concat();
+    let tests = TESTS.join(" ");
     let console = vm.boot(&format!(
-        "busybox mkdir /proc /sys /tmp; busybox mount -t proc proc /proc
-         busybox mount -t sysfs sys /sys; busybox mount -t devtmpfs dev /dev
-         guest devices {series} && live --test-threads=1 --exact {}",
-        tests.join(" ")
+        "{MOUNTS}\nguest devices {series} && live --test-threads=1 --exact {tests}"
     ));
-    assert!(console.contains(&format!("ok. {} passed", tests.len())), "{console}");
-    console
+    assert!(console.contains(&format!("ok. {} passed", TESTS.len())), "{console}");
+    assert!(console.contains("it has no hardware clock"), "{console}");
 }
 
 #[test]

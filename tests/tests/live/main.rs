@@ -13,7 +13,6 @@ mod doctor;
 mod faults;
 mod formats;
 mod gro;
-mod hardware;
 mod headers;
 mod interop;
 mod kernels;

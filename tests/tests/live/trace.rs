@@ -183,7 +183,7 @@ fn it_says_where_it_would_see_nothing() {
         rig.quicstamp(&[&["daemon", "--no-pin", "--mode", "trace", "-i"], args].concat())
     };
     refused(&rig, &mut daemon(&["lo"]), &["would see none", "stamps from their sockets"]);
-    refused(&rig, &mut daemon(&["veth0", "--clock", "hardware"]), &["no hardware stamps"]);
+    refused(&rig, &mut daemon(&["veth0", "--clock", "hardware"]), &["no hardware clock"]);
     rig.start_daemon(&["--no-pin", "--mode", "trace"]);
     assert!(rig.status().interfaces[0].mode_reason.as_ref().unwrap().contains("its GRO is off"));
     rig.like_a_wire();

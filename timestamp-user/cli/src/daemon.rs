@@ -1,9 +1,7 @@
 //! `quicstamp daemon` and `quicstamp detach`
 
-use std::sync::Arc;
-
 use anyhow::Result;
-use quicstamp_daemon::{self as daemon, Daemon, Stop, hardware};
+use quicstamp_daemon::{self as daemon, Daemon, Stop};
 use sd_notify::NotifyState;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
@@ -53,8 +51,7 @@ pub(crate) fn exit_status(error: &anyhow::Error) -> u8 {
 
 pub(crate) fn detach(places: Places, global: &Global) -> Result<()> {
     let config = places.config(global)?;
-    let detached =
-        crate::block_on(async { Ok(daemon::detach(&config, Arc::new(hardware::probe)).await?) })?;
+    let detached = crate::block_on(async { Ok(daemon::detach(&config).await?) })?;
     let text = match &detached[..] {
         [] => format!("Nothing was attached through {}.", config.pin_dir.display()),
         names => format!("Detached from {}.", names.join(", ")),

@@ -1,10 +1,7 @@
 //! `quicstamp doctor`
 
-use std::sync::Arc;
-
 use anyhow::{Result, ensure};
 use quicstamp_daemon::doctor::{self, Finding, Level, Report};
-use quicstamp_daemon::hardware;
 
 use crate::Global;
 use crate::output::{self, plain, table};
@@ -21,8 +18,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, global: &Global) -> Result<()> {
     let config = args.settings.config(args.interfaces, global)?;
-    let report =
-        crate::block_on(async { Ok(doctor::examine(&config, Arc::new(hardware::probe)).await?) })?;
+    let report = crate::block_on(async { Ok(doctor::examine(&config).await?) })?;
     output::print(global.json, &report, render(&report))?;
     ensure!(
         report.starts != Some(false),

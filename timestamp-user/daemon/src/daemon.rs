@@ -8,7 +8,6 @@ use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use crate::control::{self, ControlSocket};
-use crate::hardware::{self, Probe};
 use crate::host::{Addresses, Changes, Devices};
 use crate::interfaces::{Interfaces, Planner, Undoer};
 use crate::listeners::Listeners;
@@ -48,11 +47,6 @@ pub struct Daemon {
 impl Daemon {
     /// Attaches to the interfaces. If it fails, the host is as it was.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        Self::start_on(config, Arc::new(hardware::probe)).await
-    }
-
-    /// Like [`start`](Self::start), with `probe` to find the NICs' clocks.
-    pub async fn start_on(config: Config, probe: Probe) -> Result<Self, Error> {
         let changes = Changes::subscribe()?;
         let devices = Devices::list()?;
         let physical = Interfaces::resolve(&config, &devices)?;
@@ -67,7 +61,7 @@ impl Daemon {
         let socket = ControlSocket::bind(&config.socket)?;
         // The adopted rings are in place before the new program is, so no packet misses its stamp.
         let mut listeners = Listeners::new(maps, config.limits, pins.clone(), trust)?;
-        let planner = Planner { loader, mode: config.mode, clock: config.clock, probe };
+        let planner = Planner { loader, mode: config.mode, clock: config.clock };
         let interfaces = Interfaces::attach(&config, (planner, pins.clone()), &devices, physical)?;
         listeners.begin_grace();
         if let Some(why) = pins.why_unpinned() {
@@ -108,12 +102,12 @@ impl Daemon {
 
 /// Removes what a daemon with `config` left when it died, and returns the names of the interfaces
 /// that had its program.
-pub async fn detach(config: &Config, probe: Probe) -> Result<Vec<String>, Error> {
+pub async fn detach(config: &Config) -> Result<Vec<String>, Error> {
     sys::check_capabilities()?;
     let mut detached = Vec::new();
     let devices = Devices::list()?;
     if let Some(pins) = Pins::existing(&config.pin_dir, &devices)?.map(Arc::new) {
-        detached = Undoer::new(pins.clone(), probe).remove_leftovers(&devices, |_| false);
+        detached = Undoer::new(pins.clone()).remove_leftovers(&devices, |_| false);
         Kind::CONTENT.into_iter().for_each(|kind| pins.remove_all(kind));
     } else if Status::query(&config.socket).is_ok() {
         return Err(Error::StillRunning(config.socket.clone()));

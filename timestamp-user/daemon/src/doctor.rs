@@ -12,7 +12,6 @@ use serde::Serialize;
 use self::device::Examination;
 pub use self::finding::{Finding, Level};
 use crate::control::ControlSocket;
-use crate::hardware::Probe;
 use crate::host::Devices;
 use crate::interfaces::{Interfaces, Planner};
 use crate::nat::Nat;
@@ -34,7 +33,7 @@ pub struct Report {
 }
 
 /// Examines the host for a daemon with `config`, and asks the one at its socket if one runs.
-pub async fn examine(config: &Config, probe: Probe) -> Result<Report, Error> {
+pub async fn examine(config: &Config) -> Result<Report, Error> {
     let devices = Devices::list()?;
     let physical = Interfaces::resolve(config, &devices)?;
     let running = Status::query(&config.socket).ok();
@@ -46,8 +45,7 @@ pub async fn examine(config: &Config, probe: Probe) -> Result<Report, Error> {
         Ok(Preflight { loader, .. }) => {
             findings.push(Finding::ok("capabilities", "this process could run the daemon"));
             findings.push(nat());
-            let (mode, clock, probe) = (config.mode, config.clock, probe.clone());
-            planner = Some(Planner { loader, mode, clock, probe });
+            planner = Some(Planner { loader, mode: config.mode, clock: config.clock });
         }
         // It has started, whoever is asking.
         Err(error) if running.is_some() => findings.push(Finding::obstacle("capabilities", &error)),
@@ -74,7 +72,7 @@ pub async fn examine(config: &Config, probe: Probe) -> Result<Report, Error> {
             planner: planner.as_ref(),
             pins: &pins,
         };
-        let found = examination.run(&probe).await;
+        let found = examination.run().await;
         gains.push(format!("{}: {}", device.name, found.gain));
         is_sure &= found.is_sure;
         let interface = Some(device.name.clone());

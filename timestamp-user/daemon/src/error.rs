@@ -57,6 +57,12 @@ pub enum Error {
         "{interface} cannot give hardware time: {reason}; use `--clock auto` or `--clock kernel`"
     )]
     NoHardwareTime { interface: String, reason: String },
+    #[error(
+        "{0} is down and shows no hardware clock, as some drivers do until they are up; bring it up, or use `--clock auto`"
+    )]
+    NoClockYet(String),
+    #[error("XDP gets no hardware time on {interface}: {reason}; use `--mode trace`")]
+    NoXdpTime { interface: String, reason: String },
     #[error("{}: {problem}", .path.display())]
     Config { path: PathBuf, problem: String },
     #[error("cannot serve metrics on {address}: {cause}; choose another address")]
@@ -88,7 +94,11 @@ impl Error {
     pub const fn is_lasting(&self) -> bool {
         !matches!(
             self,
-            Self::Metrics { .. } | Self::SocketInUse(_) | Self::PinsInUse(_) | Self::System { .. }
+            Self::Metrics { .. }
+                | Self::SocketInUse(_)
+                | Self::NoClockYet(_)
+                | Self::PinsInUse(_)
+                | Self::System { .. }
         )
     }
 

@@ -6,16 +6,18 @@ mod legs;
 mod offloads;
 mod plan;
 mod refusal;
+mod undoer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 
 use self::attacher::Attacher;
-pub(crate) use self::attacher::{Undoer, pinned_program};
+pub(crate) use self::attacher::pinned_program;
 pub(crate) use self::attachment::blindness;
 use self::attachment::{Attachment, Hooked};
 pub(crate) use self::plan::{Plan, Planner, check};
 pub(crate) use self::refusal::foresee;
+pub(crate) use self::undoer::Undoer;
 use crate::host::{Device, Devices};
 use crate::pins::Pins;
 use crate::{Config, Error, status};
@@ -60,7 +62,7 @@ impl Interfaces {
         devices: &Devices,
         physical: Vec<&Device>,
     ) -> Result<Self, Error> {
-        let mut attacher = Attacher { undoer: Undoer::new(pins, planner.probe.clone()), planner };
+        let mut attacher = Attacher { undoer: Undoer::new(pins), planner, tried: BTreeSet::new() };
         let plan = |device| Ok((device, attacher.plan(devices, device)?));
         let mut plans: Vec<_> = physical.into_iter().map(plan).collect::<Result<_, Error>>()?;
         // A refusal does no harm, so those that are expected come before any attach that might.
@@ -110,7 +112,9 @@ impl Interfaces {
         for (&index, &device) in &wanted {
             let last_error = match before.remove(&index) {
                 Some(Ok(attachment)) if attachment.follow(&devices, device) => {
-                    self.attachments.insert(index, Ok(attachment));
+                    let better = self.attacher.with_late_clock(&devices, device, &attachment);
+                    better.iter().for_each(|better| self.attacher.commit(&devices, better));
+                    self.attachments.insert(index, Ok(better.map_or(attachment, Arc::new)));
                     continue;
                 }
                 Some(Ok(lost)) => {

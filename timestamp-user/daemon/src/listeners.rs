@@ -93,7 +93,10 @@ impl Listeners {
     ) -> Result<Self, Error> {
         let mut this = Self {
             all: BTreeMap::new(),
-            routes: Routes::new([maps.ports, maps.routes, maps.local], limits.routes_per_user)?,
+            routes: Routes::new(
+                [maps.ports, maps.routes, maps.local, maps.epoch],
+                limits.routes_per_user,
+            )?,
             map: maps.listeners,
             trust,
             nat: Nat::default(),

@@ -5,7 +5,7 @@ mod placeholders;
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 
 use aya::EbpfLoader;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
@@ -18,21 +18,26 @@ use quicstamp_common::trace::Target;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use self::placeholders::Tracing;
-use crate::hardware::Nic;
+use self::placeholders::{HardwareTime, Tracing};
 use crate::sys::bpf::{self, Hook};
+use crate::sys::btf::{self, Btf};
 use crate::{Error, status};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("EMBEDDED_OBJECT"));
 
 /// The maps that each interface has to itself.
-const PRIVATE: [&str; 4] = ["COUNTERS", "CLOCK", "LAGS", "TARGET"];
+const PRIVATE: [&str; 6] = ["COUNTERS", "CLOCK", "LEAST_LAG", "DOUBTED", "NEWEST", "TARGET"];
+
+/// The programs that notice a step of a clock, and the kernel's functions that they go on.
+const STEP_WATCHES: [(&str, &str); 2] =
+    [("quicstamp_set", "pc_clock_settime"), ("quicstamp_shift", "pc_clock_adjtime")];
 
 /// The maps that lead from a packet to its listener's rings.
 pub(crate) struct SharedMaps {
     pub(crate) ports: Map,
     pub(crate) routes: Map,
     pub(crate) local: Map,
+    pub(crate) epoch: Map,
     pub(crate) listeners: MapData,
 }
 
@@ -72,53 +77,94 @@ impl Loader {
             }
         });
 
-        match ["PORTS", "ROUTES", "LOCAL", "LISTENERS"].map(|name| ebpf.take_map(name)) {
-            [Some(ports), Some(routes), Some(local), Some(Map::ArrayOfMaps(listeners))] => {
+        match ["PORTS", "ROUTES", "LOCAL", "EPOCH", "LISTENERS"].map(|name| ebpf.take_map(name)) {
+            [
+                Some(ports),
+                Some(routes),
+                Some(local),
+                Some(epoch),
+                Some(Map::ArrayOfMaps(listeners)),
+            ] => {
                 let loader = Self { maps, tracing: OnceLock::new() };
-                Ok((loader, SharedMaps { ports, routes, local, listeners }))
+                Ok((loader, SharedMaps { ports, routes, local, epoch, listeners }))
             }
             _ => Err(damaged()),
         }
     }
 
-    /// With `hardware`, the program is bound to the device with that index, and must never be
-    /// attached in generic mode: older kernels can panic.
-    pub(crate) fn load_xdp(
+    /// Loads the XDP program, with kernel time.
+    pub(crate) fn load_xdp(&self) -> Result<Program, Error> {
+        let private = Private::new()?;
+        let mut linked = self.link(bpf::XDP_PROGRAM, &private)?;
+        placeholders::fill_clock(&mut linked.instructions, HardwareTime::None);
+        let loaded = linked.load(Hook::Xdp { device: None, multi_buffer: true });
+        private.program(loaded.map_err(Error::Verifier)?)
+    }
+
+    /// Loads it with the time that `kfunc` gives. It is then bound to the device with `index`, and
+    /// must never be attached in generic mode: older kernels can panic.
+    pub(crate) fn load_bound_xdp(
         &self,
-        hardware: Option<(u32, &dyn Nic)>,
-    ) -> Result<(Program, ClockMaps), Error> {
-        let mut linked = self.link(bpf::XDP_PROGRAM)?;
-        placeholders::fill_clock(&mut linked.instructions, hardware.map(|(_, nic)| nic));
-        let device = hardware.map(|(index, _)| index);
-        let load = |multi_buffer| linked.load(Hook::Xdp { device, multi_buffer });
+        index: u32,
+        kfunc: u32,
+    ) -> Result<(Program, ClockParts), Error> {
+        let private = Private::new()?;
+        let mut linked = self.link(bpf::XDP_PROGRAM, &private)?;
+        placeholders::fill_clock(&mut linked.instructions, HardwareTime::Function(kfunc));
+        let load = |multi_buffer| linked.load(Hook::Xdp { device: Some(index), multi_buffer });
         // Linux 6.3 to 6.6 bind no multi-buffer program to a device.
-        let descriptor = load(true).or_else(|error| device.map_or(Err(error), |_| load(false)));
-        let (program, [mapping, lags, _]) = linked.finish(descriptor.map_err(Error::Verifier)?)?;
-        Ok((program, ClockMaps { mapping: array(mapping)?, lags: array(lags)? }))
+        let loaded = load(true).or_else(|_| load(false)).map_err(Error::Verifier)?;
+        let parts = self.clock_parts(&private)?;
+        Ok((private.program(loaded)?, parts))
     }
 
     /// Loads the program for both ways into GRO. It stamps nothing until it has a target.
     pub(crate) fn load_tracer(&self) -> Result<Tracer, Error> {
+        self.tracer(&Private::new()?, HardwareTime::None)
+    }
+
+    /// The same with the NIC's time.
+    pub(crate) fn load_clocked_tracer(&self) -> Result<(Tracer, ClockParts), Error> {
+        let private = Private::new()?;
+        Ok((self.tracer(&private, HardwareTime::Buffer)?, self.clock_parts(&private)?))
+    }
+
+    fn tracer(&self, private: &Private, time: HardwareTime) -> Result<Tracer, Error> {
         let tracing =
             self.tracing.get_or_init(Tracing::find).clone().map_err(Error::NoTracepoint)?;
-        let mut linked = self.link(bpf::TRACE_PROGRAM)?;
+        let mut linked = self.link(bpf::TRACE_PROGRAM, private)?;
+        placeholders::fill_clock(&mut linked.instructions, time);
         tracing.fill(&mut linked.instructions).ok_or_else(damaged)?;
         let [receive, fragments] = tracing
             .tracepoints
             .map(|id| linked.load(Hook::Tracepoint(id)).map_err(Error::NoTracepoint));
-        let (program, [_, _, target]) = linked.finish(receive?)?;
-        Ok(Tracer { program, fragments: fragments?, target: array(target)? })
+        let (program, target) = (private.program(receive?)?, private.array("TARGET")?);
+        Ok(Tracer { program, fragments: fragments?, target })
     }
 
-    /// The instructions of the program `name`, with new private maps.
-    fn link(&self, name: &str) -> Result<Linked, Error> {
-        let mut object = Object::parse(OBJECT).map_err(Error::system("parse the BPF object"))?;
-        let definitions = std::mem::take(&mut object.maps);
-        let [counters, clock, lags, target] = PRIVATE.map(|name| private_map(&definitions, name));
-        let private = [counters?, clock?, lags?, target?];
+    fn clock_parts(&self, private: &Private) -> Result<ClockParts, Error> {
+        static FUNCTIONS: LazyLock<Option<[u32; 2]>> = LazyLock::new(|| {
+            let btf = Btf::of_kernel().ok()?;
+            let [set, shift] = STEP_WATCHES.map(|(_, function)| btf.id(btf::FUNC, function));
+            Some([set?, shift?])
+        });
+        let watch = |(&(name, _), id): (&(&str, &str), u32)| {
+            self.link(name, private).map_err(|error| error.to_string())?.load(Hook::Entry(id))
+        };
+        let functions = FUNCTIONS.ok_or_else(|| "its functions for that have other names".into());
+        Ok(ClockParts {
+            watches: functions.and_then(|ids| STEP_WATCHES.iter().zip(ids).map(watch).collect()),
+            mapping: private.array("CLOCK")?,
+            least_lag: private.array("LEAST_LAG")?,
+        })
+    }
 
-        let descriptor = |name: &str| match PRIVATE.iter().position(|&other| other == name) {
-            Some(index) => Some(private[index].fd().as_fd().as_raw_fd()),
+    /// The instructions of the program `name`.
+    fn link(&self, name: &str, private: &Private) -> Result<Linked, Error> {
+        let mut object = parse()?;
+        let definitions = std::mem::take(&mut object.maps);
+        let descriptor = |name: &str| match private.0.get(name) {
+            Some(map) => Some(map.fd().as_fd().as_raw_fd()),
             None => self.maps.get(name).map(OwnedFd::as_raw_fd),
         };
         let maps = definitions
@@ -130,32 +176,49 @@ impl Loader {
 
         let entry = object.programs.get(name).ok_or_else(damaged)?;
         let function = object.functions.remove(&entry.function_key()).ok_or_else(damaged)?;
-        Ok(Linked { instructions: function.instructions, license: object.license, private })
+        Ok(Linked { instructions: function.instructions, license: object.license })
     }
+}
+
+fn parse() -> Result<Object, Error> {
+    Object::parse(OBJECT).map_err(Error::system("parse the BPF object"))
 }
 
 struct Linked {
     instructions: Vec<bpf_insn>,
     license: std::ffi::CString,
-    /// In the order of [`PRIVATE`].
-    private: [MapData; 4],
 }
 
 impl Linked {
     fn load(&self, hook: Hook) -> Result<OwnedFd, String> {
         bpf::load_program(&self.instructions, &self.license, hook)
     }
-
-    fn finish(self, descriptor: OwnedFd) -> Result<(Program, [MapData; 3]), Error> {
-        let [counters, others @ ..] = self.private;
-        let counters = Map::PerCpuArray(counters).try_into();
-        let counters = counters.map_err(Error::system("open a BPF map"))?;
-        Ok((Program { descriptor, counters }, others))
-    }
 }
 
-fn array<T: aya::Pod>(map: MapData) -> Result<Array<MapData, T>, Error> {
-    Map::Array(map).try_into().map_err(Error::system("open a BPF map"))
+/// One interface's [`PRIVATE`] maps.
+struct Private(HashMap<&'static str, MapData>);
+
+impl Private {
+    fn new() -> Result<Self, Error> {
+        let definitions = parse()?.maps;
+        let create = |name| Ok((name, private_map(&definitions, name)?));
+        PRIVATE.into_iter().map(create).collect::<Result<_, _>>().map(Self)
+    }
+
+    fn open(&self, name: &str) -> Result<MapData, Error> {
+        let descriptor = self.0.get(name).ok_or_else(damaged)?.fd().as_fd().try_clone_to_owned();
+        let descriptor = descriptor.map_err(Error::system("keep a BPF map"))?;
+        MapData::from_fd(descriptor).map_err(Error::system("open a BPF map"))
+    }
+
+    fn array<T: aya::Pod>(&self, name: &str) -> Result<Array<MapData, T>, Error> {
+        Map::Array(self.open(name)?).try_into().map_err(Error::system("open a BPF map"))
+    }
+
+    fn program(&self, descriptor: OwnedFd) -> Result<Program, Error> {
+        let counters = Map::PerCpuArray(self.open("COUNTERS")?).try_into();
+        Ok(Program { descriptor, counters: counters.map_err(Error::system("open a BPF map"))? })
+    }
 }
 
 /// The programs of one interface in trace mode. They share their maps.
@@ -167,10 +230,12 @@ pub(crate) struct Tracer {
     pub(crate) target: Array<MapData, Target>,
 }
 
-/// What a program and the follower of its NIC's clock tell each other.
-pub(crate) struct ClockMaps {
+/// What the follower of a NIC's clock needs of a program.
+pub(crate) struct ClockParts {
     pub(crate) mapping: Array<MapData, MappingWords>,
-    pub(crate) lags: Array<MapData, [u64; 2]>,
+    pub(crate) least_lag: Array<MapData, u64>,
+    /// The programs that tell it of steps, or why the kernel has refused them.
+    pub(crate) watches: Result<Vec<OwnedFd>, String>,
 }
 
 fn private_map(definitions: &HashMap<String, aya_obj::Map>, name: &str) -> Result<MapData, Error> {

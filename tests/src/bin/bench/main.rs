@@ -9,6 +9,7 @@ mod control;
 mod datagrams;
 mod gaps;
 mod goodput;
+mod hardware;
 mod idle;
 mod live;
 mod lookup;
@@ -26,6 +27,7 @@ use std::process::ExitCode;
 
 const GROUPS: &[(&str, fn())] = &[
     ("gaps", gaps::run),
+    ("hardware", hardware::run),
     ("bulk", bulk::run),
     ("datagrams", datagrams::run),
     ("xdp", xdp::run),

@@ -50,7 +50,6 @@ pub(crate) fn run(can_trace: bool) {
     if can_trace {
         Rig::sh(&rig.server, "ethtool -K vmware lro on");
         offloads_come_back(rig, "vmware", "rx-lro");
-        crate::bond::one_leg_waits_for_the_other();
     }
 }
 
@@ -93,12 +92,12 @@ fn refusals(rig: &mut Rig, can_trace: bool) {
     }
 }
 
-pub(crate) fn on_both(rig: &Rig, line: &str) {
+fn on_both(rig: &Rig, line: &str) {
     Rig::sh(&rig.client, line);
     Rig::sh(&rig.server, line);
 }
 
-pub(crate) fn add_member(rig: &Rig, name: &str) {
+fn add_member(rig: &Rig, name: &str) {
     let far = Rig::netns(&rig.server);
     Rig::sh(&rig.client, &format!("ip link add {name} type veth peer name {name} netns {far}"));
     on_both(rig, &format!("ip link set {name} master both"));

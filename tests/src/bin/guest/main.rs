@@ -1,7 +1,7 @@
-//! What the tests run inside their virtual machines.
+//! What the tests and the benchmarks run inside their virtual machines.
 
-mod bond;
 mod devices;
+mod hardware;
 mod systemd;
 
 fn main() {
@@ -11,9 +11,12 @@ fn main() {
         "this takes over the machine's NICs and services, so it runs only in the tests' own"
     );
     let args: Vec<_> = std::env::args().skip(1).collect();
-    match &args[..] {
-        [what, series] if what == "devices" => devices::run(series != "6.1"),
-        [what] if what == "systemd" => systemd::run(),
-        _ => panic!("give `devices SERIES` or `systemd`"),
+    match Vec::from_iter(args.iter().map(String::as_str))[..] {
+        ["devices", series] => devices::run(series != "6.1"),
+        ["systemd"] => systemd::run(),
+        ["times", mode] => hardware::times::run(mode),
+        ["settings"] => hardware::settings::run(),
+        ["figures"] => hardware::figures::run(),
+        _ => panic!("give `devices SERIES`, `systemd`, `times MODE`, `settings` or `figures`"),
     }
 }

@@ -2,23 +2,23 @@
 
 use std::time::Duration;
 
-use quicstamp_common::clock::Lags;
 use tokio::time::sleep;
 
 use super::finding::Finding;
 use crate::hardware::{Nic, Tracker};
 use crate::status;
+use crate::sys::ethtool;
 
 /// How long the NIC's clock is watched, and the daemon's counters.
 pub(super) const WATCH: Duration = Duration::from_millis(500);
 
-pub(super) async fn clock(nic: &dyn Nic) -> Finding {
+pub(super) async fn clock(nic: &Nic) -> Finding {
     const CHECK: &str = "hardware clock";
     const CURE: &str = "check what else steers the clock, or use `--clock kernel`";
     let mut tracker = Tracker::new(0);
     for _ in 0..WATCH.div_duration_f32(Tracker::INTERVAL) as u32 {
         match nic.read_clock() {
-            Ok(reading) => _ = tracker.update(reading, Lags::EMPTY),
+            Ok(reading) => _ = tracker.update(reading, u64::MAX),
             Err(error) => return Finding::note(CHECK, format!("cannot be read: {error}"), CURE),
         }
         sleep(Tracker::INTERVAL).await;
@@ -34,9 +34,9 @@ pub(super) async fn clock(nic: &dyn Nic) -> Finding {
     }
 }
 
-pub(super) fn filter(nic: &dyn Nic) -> Finding {
+pub(super) fn filter(index: u32) -> Finding {
     const CHECK: &str = "receive filter";
-    match nic.stamping() {
+    match ethtool::stamping(index) {
         Ok(stamping) if stamping.covers_all() => Finding::ok(CHECK, "stamps all packets"),
         Ok(stamping) if stamping.rx_filter == libc::HWTSTAMP_FILTER_NONE => {
             Finding::ok(CHECK, "off; the daemon will turn it on")
@@ -70,7 +70,7 @@ pub(super) fn live(
         Some(reason) if has_hardware => Finding::note(
             CHECK,
             format!("{detail}: {reason}"),
-            "check `--clock`, and that the driver passes stamps to XDP",
+            "check `--clock`, or try `--mode trace`",
         ),
         _ => Finding::ok(CHECK, detail),
     }

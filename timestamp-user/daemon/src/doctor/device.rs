@@ -5,7 +5,7 @@ use tokio::time::sleep;
 use super::clock::{self, WATCH};
 use super::drivers;
 use super::finding::{Finding, Level};
-use crate::hardware::Probe;
+use crate::hardware::{Nic, xdp_function};
 use crate::host::{Device, Devices};
 use crate::interfaces::{self, Plan, Planner};
 use crate::pins::Pins;
@@ -31,14 +31,14 @@ pub(super) struct Found {
 }
 
 impl Examination<'_> {
-    pub(super) async fn run(&self, probe: &Probe) -> Found {
+    pub(super) async fn run(&self) -> Found {
         let Self { devices, device, .. } = *self;
         let served = self.served().filter(|served| served.program_id.is_some());
         let running = served.as_ref().and_then(|served| served.program_id);
         let ours = running.or_else(|| interfaces::pinned_program(self.pins, device.index));
         let driver = ethtool::driver(device.index).unwrap_or_else(|_| "unnamed".into());
         let gro = ethtool::offload(device.index, Offload::Gro).unwrap_or(false);
-        let nic = probe(device.index);
+        let nic = Nic::open(device.index);
 
         let (native, slot) = (self.native(), self.slot(ours, running.is_some()));
         let may_attach = [&native, &slot].map(|finding| finding.level == Level::Ok) == [true; 2];
@@ -62,7 +62,7 @@ impl Examination<'_> {
             },
         ];
         match &nic {
-            Ok(nic) => findings.extend([clock::clock(&**nic).await, clock::filter(&**nic)]),
+            Ok(nic) => findings.extend([clock::clock(nic).await, clock::filter(device.index)]),
             Err(reason) => findings.push(Finding::note(
                 "hardware clock",
                 format!("none: {reason}"),
@@ -73,12 +73,13 @@ impl Examination<'_> {
 
         let mut is_sure = served.is_some();
         if let Some(planner) = self.planner {
-            let trace = match (planner.tracer(devices, device), interfaces::blindness(device)) {
+            let trace = match (planner.trace(devices, device), interfaces::blindness(device)) {
                 (Err(error), _) => Finding::obstacle("tracepoint", &error),
                 (Ok(_), Some(why)) => Finding::note("tracepoint", why, "use `--mode native`"),
                 (Ok(_), None) => Finding::ok("tracepoint", "the kernel accepts the program"),
             };
-            let advice = advice(may_attach, trace.level == Level::Ok, nic.is_ok(), is_harmful);
+            let clock = nic.is_ok().then(|| xdp_function(device.index).is_ok());
+            let advice = advice(may_attach, trace.level == Level::Ok, clock, is_harmful);
             let start = self.start(planner, ours);
             is_sure = start.level != Level::Note;
             findings.extend([trace, Finding::ok("advice", advice), start]);
@@ -147,16 +148,22 @@ impl Examination<'_> {
     }
 }
 
+/// `clock` tells whether XDP gets the time of the NIC's clock, if that has one.
 const fn advice(
     may_attach: bool,
     may_trace: bool,
-    has_clock: bool,
+    clock: Option<bool>,
     is_harmful: bool,
 ) -> &'static str {
     match (may_attach, may_trace) {
-        (true, _) if has_clock => "`--mode native`, the only way to hardware time",
+        (_, true) if matches!(clock, Some(false)) => {
+            "`--mode trace`, the only way to hardware time on this driver"
+        }
+        (true, false) if matches!(clock, Some(true)) => {
+            "`--mode native`, the only way to hardware time on this host"
+        }
         (true, _) if !is_harmful => "`--mode native`, which costs least",
-        (_, true) => "`--mode trace`, which is as exact as XDP and changes nothing",
+        (_, true) => "`--mode trace`, which is as exact as XDP and has none of its effects",
         (true, false) => "`--mode native` if its effects are acceptable, or else no daemon",
         (false, false) => "no daemon: servers get exact stamps from their sockets",
     }

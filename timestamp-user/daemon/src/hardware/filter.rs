@@ -5,12 +5,12 @@
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
 
 use aya::maps::{Array, IterableMap, Map, MapData};
 
-use super::{Nic, Stamping};
+use super::Stamping;
 use crate::pins::{Kind, Pins};
+use crate::sys::ethtool;
 
 /// The version of [`Note`]'s stored form.
 const VERSION: u64 = 1;
@@ -38,12 +38,12 @@ impl Note {
         Some((Self { original, floor }, map))
     }
 
-    fn restore(self, nic: &dyn Nic) {
+    fn restore(self, index: u32) {
         let widened = Stamping { rx_filter: libc::HWTSTAMP_FILTER_ALL, ..self.original };
         // Any other setting is somebody's who came later, and who relies on it.
         if !self.original.covers_all()
-            && nic.stamping().is_ok_and(|current| current == widened)
-            && let Err(error) = nic.set_stamping(self.original)
+            && ethtool::stamping(index).is_ok_and(|current| current == widened)
+            && let Err(error) = ethtool::set_stamping(index, self.original)
         {
             log::warn!("cannot restore a NIC's receive filter: {error}");
         }
@@ -51,17 +51,15 @@ impl Note {
 }
 
 /// Restores the setting of the device with `index` from what a daemon pinned, if it did.
-pub(crate) fn restore(pins: &Pins, index: u32, nic: impl FnOnce() -> Option<Arc<dyn Nic>>) {
-    if let Some((note, _)) = pins.get(Kind::Nic, index).and_then(Note::read)
-        && let Some(nic) = nic()
-    {
-        note.restore(&*nic);
+pub(crate) fn restore(pins: &Pins, index: u32) {
+    if let Some((note, _)) = pins.get(Kind::Nic, index).and_then(Note::read) {
+        note.restore(index);
     }
     pins.remove(Kind::Nic, index);
 }
 
 pub(crate) struct Filter {
-    nic: Arc<dyn Nic>,
+    index: u32,
     note: Note,
     map: Array<MapData, Words>,
     /// Whether a later daemon can restore the setting. Otherwise it is restored on drop.
@@ -69,17 +67,17 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    pub(crate) fn widen(nic: Arc<dyn Nic>, pins: &Pins, index: u32) -> io::Result<Self> {
+    pub(crate) fn widen(pins: &Pins, index: u32) -> io::Result<Self> {
         let earlier = pins.get(Kind::Nic, index).and_then(Note::read);
         let pinned = earlier.is_some();
         let (note, map) = match earlier {
             Some(earlier) => earlier,
             None => (
-                Note { original: nic.stamping()?, floor: 0 },
+                Note { original: ethtool::stamping(index)?, floor: 0 },
                 Array::create(1, 0).map_err(io::Error::other)?,
             ),
         };
-        let mut filter = Self { nic, note, map, pinned };
+        let mut filter = Self { index, note, map, pinned };
         filter.save();
         filter.keep_wide()?;
         Ok(filter)
@@ -87,11 +85,12 @@ impl Filter {
 
     /// Widens the filter if it is not wide, and tells whether it had to.
     pub(crate) fn keep_wide(&mut self) -> io::Result<bool> {
-        let current = self.nic.stamping()?;
+        let current = ethtool::stamping(self.index)?;
         if !current.covers_all() {
             self.note.original = current;
             self.save();
-            self.nic.set_stamping(Stamping { rx_filter: libc::HWTSTAMP_FILTER_ALL, ..current })?;
+            let wide = Stamping { rx_filter: libc::HWTSTAMP_FILTER_ALL, ..current };
+            ethtool::set_stamping(self.index, wide)?;
         }
         Ok(!current.covers_all())
     }
@@ -106,13 +105,13 @@ impl Filter {
         }
     }
 
-    pub(crate) fn pin(&mut self, pins: &Pins, index: u32) {
-        self.pinned = pins.add(Kind::Nic, index, self.map.map().fd().as_fd());
+    pub(crate) fn pin(&mut self, pins: &Pins) {
+        self.pinned = pins.add(Kind::Nic, self.index, self.map.map().fd().as_fd());
     }
 
     /// Has the setting restored on drop.
-    pub(crate) fn unpin(&mut self, pins: &Pins, index: u32) {
-        pins.remove(Kind::Nic, index);
+    pub(crate) fn unpin(&mut self, pins: &Pins) {
+        pins.remove(Kind::Nic, self.index);
         self.pinned = false;
     }
 
@@ -129,7 +128,7 @@ impl Filter {
 impl Drop for Filter {
     fn drop(&mut self) {
         if !self.pinned {
-            self.note.restore(&*self.nic);
+            self.note.restore(self.index);
         }
     }
 }

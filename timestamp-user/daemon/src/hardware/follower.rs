@@ -1,16 +1,18 @@
 //! A thread that keeps one program's mapping fresh.
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use aya::maps::MapError;
-use quicstamp_common::clock::{Lags, Mapping};
+use quicstamp_common::clock::Mapping;
 
 use super::{Filter, Nic, Tracker};
-use crate::program::{ClockMaps, Program};
+use crate::program::{ClockParts, Program};
 use crate::status::{self, Counters, Source};
+use crate::sys::bpf;
 
 /// The filter is checked, and a lost clock is looked for, once in so many intervals, which is a second.
 const FILTER_INTERVALS: u64 = 40;
@@ -19,13 +21,15 @@ pub(crate) struct Follower {
     state: Arc<Mutex<State>>,
     stop: Option<mpsc::Sender<()>>,
     thread: Option<JoinHandle<()>>,
+    /// The links of the programs that watch for steps.
+    _watches: Vec<OwnedFd>,
 }
 
 struct State {
-    nic: Arc<dyn Nic>,
+    nic: Nic,
     filter: Filter,
     program: Arc<Program>,
-    maps: ClockMaps,
+    parts: ClockParts,
     tracker: Tracker,
     /// Why the clock could not be followed last time.
     failure: Option<String>,
@@ -35,26 +39,33 @@ struct State {
 }
 
 impl Follower {
+    /// Returns once the clock is measured, so that the program's first packet has hardware time.
     pub(crate) fn start(
-        nic: Arc<dyn Nic>,
+        (index, name): (u32, String),
+        (nic, parts): (Nic, ClockParts),
         filter: Filter,
         program: Arc<Program>,
-        maps: ClockMaps,
-        name: String,
-        reopen: impl Fn() -> Option<Arc<dyn Nic>> + Send + 'static,
     ) -> io::Result<Self> {
+        let watches = watch(&parts).unwrap_or_else(|why| {
+            log::info!("the kernel will not announce steps of the clock of {name}: {why}");
+            Vec::new()
+        });
         let (tracker, counters) = (Tracker::new(filter.floor()), Counters::default());
         let mut state = State {
             nic,
             filter,
             program,
-            maps,
+            parts,
             tracker,
             failure: None,
             counters,
             source: Source::Kernel,
         };
         state.follow(&name);
+        for _ in 1..Tracker::WARM_UP {
+            thread::sleep(Tracker::INTERVAL);
+            state.follow(&name);
+        }
         let state = Arc::new(Mutex::new(state));
         let (stop, stopped) = mpsc::channel();
         let shared = state.clone();
@@ -66,7 +77,7 @@ impl Follower {
                 // A reset of the NIC can take its clock away, and bring it back as another device.
                 if interval % FILTER_INTERVALS == 0
                     && state.failure.is_some()
-                    && let Some(nic) = reopen()
+                    && let Ok(nic) = Nic::open(index)
                 {
                     state.nic = nic;
                 }
@@ -80,7 +91,7 @@ impl Follower {
                 }
             }
         })?;
-        Ok(Self { state, stop: Some(stop), thread: Some(thread) })
+        Ok(Self { state, stop: Some(stop), thread: Some(thread), _watches: watches })
     }
 
     pub(crate) fn with_filter(&self, work: impl FnOnce(&mut Filter)) {
@@ -138,19 +149,23 @@ impl State {
     }
 
     fn publish(&mut self) -> Result<(), MapError> {
-        // The lags come first, so that the reading vouches for all of them.
-        let [least, most] = self.maps.lags.get(&0, 0)?;
-        self.maps.lags.set(0, [Lags::EMPTY.least, Lags::EMPTY.most], 0)?;
-        let lags = if most == 0 { Lags::EMPTY } else { Lags { least, most } };
+        // The lag comes first, so that the reading vouches for it.
+        let least_lag = self.parts.least_lag.get(&0, 0)?;
+        self.parts.least_lag.set(0, u64::MAX, 0)?;
         let reading = self.nic.read_clock();
         self.failure =
             reading.as_ref().err().map(|error| format!("its clock cannot be read ({error})"));
         let mapping = reading.map_or(Mapping::suspended(self.filter.floor()), |reading| {
-            self.tracker.update(reading, lags)
+            self.tracker.update(reading, least_lag)
         });
         self.filter.set_floor(mapping.floor);
-        self.maps.mapping.set(0, mapping.to_words(), 0)
+        self.parts.mapping.set(0, mapping.to_words(), 0)
     }
+}
+
+fn watch(parts: &ClockParts) -> Result<Vec<OwnedFd>, String> {
+    let links = parts.watches.as_ref()?.iter().map(|program| bpf::open_tracepoint(program.as_fd()));
+    links.collect::<io::Result<_>>().map_err(|error| error.to_string())
 }
 
 fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {

@@ -3,21 +3,18 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use quicstamp_common::clock::{Lags, Line, Mapping};
+use quicstamp_common::clock::{Line, Mapping};
 
 use super::Reading;
 
 /// The readings that give the rate. Few enough to follow ptp4l and NTP as they steer the clocks.
 const WINDOW: usize = 16;
 
-/// The readings before a line is used.
-const WARM_UP: usize = 4;
-
 /// An error is steered out over this many nanoseconds, so the line never jumps.
 const STEERING_TIME: f64 = 200e6;
 
-/// How long a line is good for, in nanoseconds.
-const LIFETIME: u64 = 250_000_000;
+/// A lag of more nanoseconds is a stall, and no floor.
+const MAX_FLOOR: u64 = 2_000_000;
 
 /// The intervals with packets whose lags are remembered, and how many of them make a floor.
 const LAG_HISTORY: usize = 256;
@@ -29,10 +26,12 @@ pub(crate) struct Tracker {
     /// Since the last step, oldest first.
     readings: VecDeque<Reading>,
     line: Option<Line>,
+    /// The kernel's time at the first reading since the last step.
+    since: u64,
     /// The last reading's distance from the line, with its uncertainty.
     error: u64,
-    /// From intervals that ended with the clock where it was expected.
-    lags: VecDeque<Lags>,
+    /// The least of each interval that ended with the clock where it was expected.
+    lags: VecDeque<u64>,
     floor: u64,
     pub(crate) steps: u64,
 }
@@ -41,10 +40,14 @@ impl Tracker {
     /// How often to call [`update`](Self::update).
     pub(crate) const INTERVAL: Duration = Duration::from_millis(25);
 
+    /// The readings before a line is used.
+    pub(crate) const WARM_UP: usize = 4;
+
     pub(crate) fn new(floor: u64) -> Self {
         Self {
             readings: VecDeque::new(),
             line: None,
+            since: 0,
             error: 0,
             lags: VecDeque::new(),
             floor,
@@ -52,30 +55,26 @@ impl Tracker {
         }
     }
 
-    /// Takes a reading, and the `lags` of the packets since the reading before it.
-    pub(crate) fn update(&mut self, reading: Reading, lags: Lags) -> Mapping {
+    /// Takes a reading, and the least lag since the reading before it, which is huge if there was none.
+    pub(crate) fn update(&mut self, reading: Reading, least_lag: u64) -> Mapping {
         if self.is_step(reading) {
             self.steps += 1;
             self.readings.clear();
             self.line = None;
-        } else if lags.least <= lags.most {
-            push(&mut self.lags, lags, LAG_HISTORY);
+        } else if self.line.is_some() && least_lag <= MAX_FLOOR {
+            push(&mut self.lags, least_lag, LAG_HISTORY);
+        }
+        if self.readings.is_empty() {
+            self.since = reading.kernel;
         }
         push(&mut self.readings, reading, WINDOW);
         self.line = self.next_line(reading);
 
-        let least = self.lags.iter().map(|lags| lags.least).min();
-        let most = self.lags.iter().map(|lags| lags.most).max();
+        let least = self.lags.iter().copied().min();
         self.floor = least.filter(|_| self.lags.len() >= FLOOR_EVIDENCE).unwrap_or(self.floor);
-        let usual = least
-            .zip(most)
-            .map_or(Lags::EMPTY, |(least, most)| Lags { least: least / 2, most: most + most / 2 });
-        match self.line {
-            Some(line) => {
-                Mapping { line, expiry: reading.kernel + LIFETIME, usual, floor: self.floor }
-            }
-            None => Mapping::suspended(self.floor),
-        }
+        let Self { since, floor, .. } = *self;
+        let mapping = |line| Mapping { line, since, measured: reading.kernel, floor };
+        self.line.map_or(Mapping::suspended(floor), mapping)
     }
 
     /// Whether the reading is further from the trend than the readings' uncertainty explains.
@@ -100,7 +99,8 @@ impl Tracker {
 
     fn next_line(&mut self, reading: Reading) -> Option<Line> {
         // A clock that stands still or races is broken.
-        let rate = self.rate().filter(|rate| self.readings.len() >= WARM_UP && rate.abs() < 0.1)?;
+        let rate =
+            self.rate().filter(|rate| self.readings.len() >= Self::WARM_UP && rate.abs() < 0.1)?;
         let kernel = self.line.and_then(|line| line.at(reading.nic)).unwrap_or(reading.kernel);
         let ahead = kernel.wrapping_sub(reading.kernel) as i64;
         self.error = ahead.unsigned_abs() + reading.uncertainty;
@@ -129,7 +129,8 @@ mod tests {
     use super::*;
 
     const INTERVAL: u64 = Tracker::INTERVAL.as_nanos() as u64;
-    const LAGS: Lags = Lags { least: 4000, most: 20_000 };
+    const LAG: u64 = 4000;
+    const NO_LAG: u64 = u64::MAX;
 
     /// Far ahead, and 100 ppm fast.
     fn nic(kernel: u64) -> u64 {
@@ -150,8 +151,8 @@ mod tests {
     fn the_line_is_close_and_never_jumps() {
         let (mut tracker, mut last) = (Tracker::new(0), None::<Line>);
         for tick in 1..4000 {
-            let line = tracker.update(reading(tick, 0), LAGS).line;
-            if tick >= WARM_UP as u64 {
+            let line = tracker.update(reading(tick, 0), LAG).line;
+            if tick >= Tracker::WARM_UP as u64 {
                 let later = (tick + 1) * INTERVAL;
                 assert!(line.at(nic(later)).unwrap().abs_diff(later) < 600);
                 assert!(
@@ -167,20 +168,24 @@ mod tests {
     fn a_step_suspends_the_line_and_taints_its_interval() {
         for step in [5000, -5000, 1 << 50, -(1 << 50)] {
             let mut tracker = Tracker::new(0);
-            (1..100).for_each(|tick| _ = tracker.update(reading(tick, 0), LAGS));
-            let tainted = Lags { least: 1, most: 1_000_000 };
-            assert_eq!(tracker.update(reading(100, step), tainted), Mapping::suspended(4000));
+            (1..100).for_each(|tick| _ = tracker.update(reading(tick, 0), LAG));
+            assert_eq!(tracker.update(reading(100, step), 1), Mapping::suspended(4000));
 
-            let mapping = (101..105)
-                .map(|tick| tracker.update(reading(tick, step), Lags::EMPTY))
-                .last()
-                .unwrap();
+            let mapping =
+                (101..105).map(|tick| tracker.update(reading(tick, step), NO_LAG)).last().unwrap();
             let now = 105 * INTERVAL;
             assert!(
                 mapping.line.at(nic(now).wrapping_add_signed(step)).unwrap().abs_diff(now) < 600
             );
-            assert_eq!((tracker.steps, mapping.usual), (1, Lags { least: 2000, most: 30_000 }));
+            assert_eq!((tracker.steps, mapping.floor), (1, LAG));
+            assert_eq!(mapping.since, reading(100, step).kernel);
         }
+    }
+
+    #[test]
+    fn a_lasting_stall_is_no_floor() {
+        let mut tracker = Tracker::new(7);
+        assert!((1..400).all(|tick| tracker.update(reading(tick, 0), 50_000_000).floor == 7));
     }
 
     #[test]
@@ -188,9 +193,9 @@ mod tests {
         for from in 2..=4 {
             let mut tracker = Tracker::new(0);
             let mappings = (1..=4).map(|tick| {
-                tracker.update(reading(tick, if tick >= from { 50_000 } else { 0 }), LAGS)
+                tracker.update(reading(tick, if tick >= from { 50_000 } else { 0 }), LAG)
             });
-            assert_eq!(mappings.last().unwrap().expiry, 0);
+            assert_eq!(mappings.last().unwrap().measured, 0);
         }
     }
 
@@ -199,7 +204,7 @@ mod tests {
         let mut tracker = Tracker::new(7);
         for tick in 1..50 {
             assert_eq!(
-                tracker.update(Reading { nic: 5, ..reading(tick, 0) }, Lags::EMPTY),
+                tracker.update(Reading { nic: 5, ..reading(tick, 0) }, NO_LAG),
                 Mapping::suspended(7)
             );
         }

@@ -65,20 +65,21 @@ impl Attachment {
     pub(super) fn pin(&self, pins: &Pins) {
         // A tracepoint's link cannot swap its program, so until now both were at work.
         TRACE_PINS.into_iter().for_each(|kind| pins.remove(kind, self.index));
-        match &self.hook {
+        let is_pinned = match &self.hook {
             Hooked::Xdp { link, offloads, .. } => {
-                if pins.add(Kind::Link, self.index, link.as_fd()) {
+                let is_pinned = pins.add(Kind::Link, self.index, link.as_fd());
+                if is_pinned {
                     offloads.pin(pins);
-                    if let Ok(follower) = &self.follower {
-                        follower.with_filter(|filter| filter.pin(pins, self.index));
-                    }
                 }
+                is_pinned
             }
             Hooked::Trace { links, .. } => {
-                for (kind, link) in TRACE_PINS.into_iter().zip(links) {
-                    pins.add(kind, self.index, link.as_fd());
-                }
+                let mut links = TRACE_PINS.into_iter().zip(links);
+                links.all(|(kind, link)| pins.add(kind, self.index, link.as_fd()))
             }
+        };
+        if is_pinned && let Ok(follower) = &self.follower {
+            follower.with_filter(|filter| filter.pin(pins));
         }
     }
 

@@ -30,6 +30,11 @@ impl Offloads {
         Self { index, active, lost: pinned().unwrap_or(0) }
     }
 
+    /// Starts with what this has noted, for another attach.
+    pub(super) fn again(self) -> Self {
+        Self { active: features::get(self.index).unwrap_or_default().active, ..self }
+    }
+
     pub(super) fn after(self) -> Self {
         let now = features::get(self.index).map_or(self.active, |features| features.active);
         Self { lost: self.lost | (self.active & !now), ..self }

@@ -7,6 +7,7 @@
 //! socket also gets a shortcut for each address, as far as its user's share of the map goes.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
@@ -26,7 +27,9 @@ pub(super) struct Routes {
     ports: Array<MapData, u64>,
     routes: maps::HashMap<MapData, Route, u32>,
     local: LpmTrie<MapData, Address, u8>,
-    /// What the three maps hold.
+    /// See [`quicstamp_common::maps::Memo`].
+    epoch: Array<MapData, u64>,
+    /// What the first three maps hold.
     port_words: Vec<u64>,
     installed: HashMap<Route, u32>,
     prefixes: BTreeSet<Prefix>,
@@ -35,11 +38,15 @@ pub(super) struct Routes {
 }
 
 impl Routes {
-    pub(super) fn new([ports, routes, local]: [Map; 3], per_user: usize) -> Result<Self, Error> {
+    pub(super) fn new(
+        [ports, routes, local, epoch]: [Map; 4],
+        per_user: usize,
+    ) -> Result<Self, Error> {
         Ok(Self {
             ports: ports.try_into().map_err(Error::system("open the port map"))?,
             routes: routes.try_into().map_err(Error::system("open the route map"))?,
             local: local.try_into().map_err(Error::system("open the address map"))?,
+            epoch: epoch.try_into().map_err(Error::system("open the epoch's map"))?,
             port_words: vec![0; PORT_WORDS],
             installed: HashMap::new(),
             prefixes: BTreeSet::new(),
@@ -104,20 +111,28 @@ impl Routes {
                 *left -= 1;
             }
         }
-        self.write(port_words, &wanted).map_err(Error::system("update the routes"))
+        // Removals come first, so a full map never keeps a revoked route alive. A removed route's
+        // memory goes to the next one, so nothing that was read from it may be remembered by then.
+        let removed = self.remove(&wanted).and(self.forget());
+        let added = removed.and_then(|()| self.add(port_words, &wanted).and(self.forget()));
+        added.map_err(Error::system("update the routes"))
     }
 
-    fn write(
-        &mut self,
-        port_words: Vec<u64>,
-        wanted: &HashMap<Route, u32>,
-    ) -> Result<(), MapError> {
-        // Removals come first, so a full map never keeps a revoked route alive.
+    /// Has the program forget where addresses have led.
+    fn forget(&mut self) -> Result<(), MapError> {
+        self.epoch.set(0, RandomState::new().hash_one(()), 0)
+    }
+
+    fn remove(&mut self, wanted: &HashMap<Route, u32>) -> Result<(), MapError> {
         for (route, _) in
             self.installed.extract_if(|route, number| wanted.get(route) != Some(number))
         {
             self.routes.remove(&route)?;
         }
+        Ok(())
+    }
+
+    fn add(&mut self, port_words: Vec<u64>, wanted: &HashMap<Route, u32>) -> Result<(), MapError> {
         for ((index, word), installed) in (0..).zip(port_words).zip(&mut self.port_words) {
             if *installed != word {
                 self.ports.set(index, word, 0)?;

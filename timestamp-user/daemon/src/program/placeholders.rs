@@ -1,23 +1,22 @@
 //! Fills in what the compiler could not know: kfuncs, and the places of the kernel's fields.
 
 use aya_obj::generated::{BPF_PSEUDO_KFUNC_CALL, bpf_insn};
-use quicstamp_common::clock::{self, NO_HARDWARE};
-use quicstamp_common::trace::{self, Field};
+use quicstamp_common::clock::{NO_HARDWARE, PLACEHOLDER_HELPER};
+use quicstamp_common::trace::{Field, Kfunc, SHARED_INFO};
 
-use crate::hardware::Nic;
 use crate::sys::btf::{self, Btf};
 
 /// `BPF_JMP | BPF_CALL`
 const CALL: u8 = 0x85;
-/// `BPF_ALU64 | BPF_MOV | BPF_K`. A call's destination register is 0 already.
-const SET_R0: u8 = 0xb7;
+/// `BPF_ALU64 | BPF_MOV | BPF_K`
+const SET: u8 = 0xb7;
 /// `BPF_ALU64 | BPF_ADD | BPF_K`
 const ADD: u8 = 0x07;
 /// `BPF_LDX | BPF_MEM`, and the bits that give a load's size.
 const LOAD: u8 = 0x61;
 const SIZE: u8 = 0x18;
 
-const FIELDS: [(Field, &str, &[&str]); 8] = [
+const FIELDS: [(Field, &str, &[&str]); 11] = [
     (Field::Device, "sk_buff", &["dev"]),
     (Field::Protocol, "sk_buff", &["protocol"]),
     (Field::Head, "sk_buff", &["head"]),
@@ -26,21 +25,44 @@ const FIELDS: [(Field, &str, &[&str]); 8] = [
     (Field::Namespace, "net_device", &["nd_net", "net"]),
     (Field::Cookie, "net", &["net_cookie"]),
     (Field::SegmentSize, "skb_shared_info", &["gso_size"]),
+    (Field::Flags, "skb_shared_info", &["tx_flags"]),
+    (Field::HardwareTime, "skb_shared_info", &["hwtstamps", "hwtstamp"]),
+    (Field::Queue, "sk_buff", &["queue_mapping"]),
 ];
 
-fn calls(step: &bpf_insn, helper: i32) -> bool {
-    step.code == CALL && step.src_reg() == 0 && step.imm == helper
+const KFUNCS: [(Kfunc, &str); 3] = [
+    (Kfunc::FromBuffer, "bpf_dynptr_from_skb"),
+    (Kfunc::Slice, "bpf_dynptr_slice"),
+    (Kfunc::Cast, "bpf_rdonly_cast"),
+];
+
+/// Where a program has the NIC's time from.
+#[derive(Clone, Copy)]
+pub(super) enum HardwareTime {
+    None,
+    /// XDP's kfunc, by its id.
+    Function(u32),
+    /// The socket buffer, which needs no call.
+    Buffer,
 }
 
-/// Has the XDP program ask `nic` for a packet's time, or nobody.
-pub(super) fn fill_clock(instructions: &mut Vec<bpf_insn>, nic: Option<&dyn Nic>) {
-    for index in 0..instructions.len() {
-        let step = &mut instructions[index];
-        if calls(step, clock::PLACEHOLDER_HELPER) {
-            match nic {
-                Some(nic) => nic.link(instructions, index),
-                None => (step.code, step.imm) = (SET_R0, NO_HARDWARE),
-            }
+fn calls(instructions: &mut [bpf_insn], helper: i32) -> impl Iterator<Item = &mut bpf_insn> {
+    let is_call = move |step: &&mut bpf_insn| step.code == CALL && step.src_reg() == 0;
+    instructions.iter_mut().filter(is_call).filter(move |call| call.imm == helper)
+}
+
+fn link(call: &mut bpf_insn, kfunc: u32) {
+    call.set_src_reg(BPF_PSEUDO_KFUNC_CALL as u8);
+    call.imm = kfunc as i32;
+}
+
+pub(super) fn fill_clock(instructions: &mut [bpf_insn], time: HardwareTime) {
+    for call in calls(instructions, PLACEHOLDER_HELPER) {
+        // A call's destination register is 0, which is also where its result goes.
+        match time {
+            HardwareTime::None => (call.code, call.imm) = (SET, NO_HARDWARE),
+            HardwareTime::Function(kfunc) => link(call, kfunc),
+            HardwareTime::Buffer => (call.code, call.imm) = (SET, 0),
         }
     }
 }
@@ -49,7 +71,8 @@ pub(super) fn fill_clock(instructions: &mut Vec<bpf_insn>, nic: Option<&dyn Nic>
 #[derive(Clone)]
 pub(super) struct Tracing {
     pub(super) tracepoints: [u32; 2],
-    kfunc: u32,
+    kfuncs: Vec<(Kfunc, u32)>,
+    shared_info: u32,
     offsets: Vec<(Field, i16)>,
 }
 
@@ -61,8 +84,10 @@ impl Tracing {
             let offset = btf.offset(structure, path).and_then(|offset| offset.try_into().ok());
             Ok((field, offset.ok_or_else(|| format!("its {structure} has no {}", path[0]))?))
         };
+        let kfunc = |&(kfunc, name)| Ok((kfunc, id(btf::FUNC, name)?));
         Ok(Self {
-            kfunc: id(btf::FUNC, "bpf_dynptr_from_skb")?,
+            kfuncs: KFUNCS.iter().map(kfunc).collect::<Result<_, String>>()?,
+            shared_info: id(btf::STRUCT, "skb_shared_info")?,
             tracepoints: [
                 id(btf::TYPEDEF, "btf_trace_napi_gro_receive_entry")?,
                 id(btf::TYPEDEF, "btf_trace_napi_gro_frags_entry")?,
@@ -73,10 +98,11 @@ impl Tracing {
 
     /// Fails if the compiler has left a field's placeholder in no form that is known here.
     pub(super) fn fill(&self, instructions: &mut [bpf_insn]) -> Option<()> {
-        for call in instructions.iter_mut().filter(|step| calls(step, trace::PLACEHOLDER_HELPER)) {
-            call.set_src_reg(BPF_PSEUDO_KFUNC_CALL as u8);
-            call.imm = self.kfunc as i32;
+        for &(kfunc, id) in &self.kfuncs {
+            calls(instructions, kfunc as i32).for_each(|call| link(call, id));
         }
+        let is_type = |step: &&mut bpf_insn| step.code == SET && step.imm == SHARED_INFO;
+        instructions.iter_mut().filter(is_type).for_each(|step| step.imm = self.shared_info as i32);
         for &(field, offset) in &self.offsets {
             let mut is_found = false;
             for step in &mut *instructions {

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::{io, mem, ptr};
 
-use aya_obj::generated::bpf_attach_type::{BPF_TRACE_RAW_TP, BPF_XDP};
+use aya_obj::generated::bpf_attach_type::{BPF_TRACE_FENTRY, BPF_TRACE_RAW_TP, BPF_XDP};
 use aya_obj::generated::bpf_cmd::*;
 use aya_obj::generated::bpf_prog_type::{BPF_PROG_TYPE_TRACING, BPF_PROG_TYPE_XDP};
 use aya_obj::generated::{
@@ -25,6 +25,8 @@ pub(crate) enum Hook {
     Xdp { device: Option<u32>, multi_buffer: bool },
     /// By the id of its type in the kernel's BTF.
     Tracepoint(u32),
+    /// The entry of one of the kernel's functions, by its id there.
+    Entry(u32),
 }
 
 impl Hook {
@@ -32,6 +34,7 @@ impl Hook {
         match self {
             Self::Xdp { .. } => XDP_PROGRAM,
             Self::Tracepoint(_) => TRACE_PROGRAM,
+            Self::Entry(_) => "quicstamp_step",
         }
     }
 }
@@ -92,6 +95,11 @@ pub(crate) fn load_program(
                         attr.expected_attach_type = BPF_TRACE_RAW_TP as u32;
                         attr.attach_btf_id = id;
                     }
+                    Hook::Entry(id) => {
+                        attr.prog_type = BPF_PROG_TYPE_TRACING as u32;
+                        attr.expected_attach_type = BPF_TRACE_FENTRY as u32;
+                        attr.attach_btf_id = id;
+                    }
                 }
                 (attr.insns, attr.insn_cnt) =
                     (instructions.as_ptr() as u64, instructions.len() as u32);
@@ -134,7 +142,7 @@ pub(crate) fn create_link(program: BorrowedFd<'_>, device: u32, flags: u32) -> i
     }
 }
 
-/// Attaches a program to the tracepoint that it was loaded for, until the link's last reference goes.
+/// Attaches a program to the tracepoint or function that it was loaded for, until the link's last reference goes.
 pub(crate) fn open_tracepoint(program: BorrowedFd<'_>) -> io::Result<OwnedFd> {
     // SAFETY: no pointer is set.
     unsafe { bpf_open(BPF_RAW_TRACEPOINT_OPEN, |attr| attr.raw_tracepoint.prog_fd = raw(program)) }

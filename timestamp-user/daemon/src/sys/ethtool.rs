@@ -73,13 +73,15 @@ pub(crate) fn timestamping(device: u32) -> io::Result<Timestamping> {
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut info) }.map(|()| info)
 }
 
-pub(crate) fn stamping(device: u32) -> io::Result<Stamping> {
+/// Which packets a device stamps.
+pub fn stamping(device: u32) -> io::Result<Stamping> {
     let mut stamping = Stamping::default();
     // SAFETY: the request takes a `hwtstamp_config`.
     unsafe { ioctl(device, libc::SIOCGHWTSTAMP, &mut stamping) }.map(|()| stamping)
 }
 
-pub(crate) fn set_stamping(device: u32, mut stamping: Stamping) -> io::Result<()> {
+/// Sets that for all programs of the host.
+pub fn set_stamping(device: u32, mut stamping: Stamping) -> io::Result<()> {
     // SAFETY: the request takes a `hwtstamp_config`.
     unsafe { ioctl(device, libc::SIOCSHWTSTAMP, &mut stamping) }
 }
