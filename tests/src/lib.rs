@@ -7,6 +7,7 @@
 
 pub mod bpf;
 pub mod cost;
+pub mod napi;
 pub mod nic;
 pub mod quic;
 mod refuse;

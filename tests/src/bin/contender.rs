@@ -9,6 +9,8 @@
 //! - `low-latency`, `gro-off` and `everything` change those settings.
 //! - `feed`: the sender reads its samples.
 //! - `idle`: it sends short bursts in place of an upload, and prints their queueing delay.
+//! - `paced`: only the server has the program, each end takes in its packets on its own CPU, and the
+//!   upload has a fixed rate. It prints what that costs the server.
 
 use std::any::Any;
 use std::net::Ipv4Addr;
@@ -39,7 +41,7 @@ fn has(word: &str) -> bool {
 struct End {
     endpoint: Endpoint,
     runtime: Runtime,
-    _program: Box<dyn Any>,
+    _program: Option<Box<dyn Any>>,
 }
 
 impl End {
@@ -47,7 +49,7 @@ impl End {
         // Packets cross the link one by one, as on a wire, and GRO merges those of one batch.
         Rig::sh(host, "ethtool -K veth0 gro on tso off tx-udp-segmentation off");
         let socket = rig.path(name);
-        let _program = program(host, &socket);
+        let _program = (name == "server" || !has("paced")).then(|| program(host, &socket));
 
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(1).thread_name(name).on_thread_start(move || pin(cpu));
@@ -83,11 +85,15 @@ fn program(host: &Host, socket: &Path) -> Box<dyn Any> {
 }
 
 fn pin(nth: usize) {
+    sched_setaffinity(None, &cpu(nth)).unwrap();
+}
+
+fn cpu(nth: usize) -> CpuSet {
     let allowed = sched_getaffinity(None).unwrap();
     let mut cpus = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
     let mut one = CpuSet::new();
     one.set(cpus.nth(nth).expect("each end needs a CPU of its own"));
-    sched_setaffinity(None, &one).unwrap();
+    one
 }
 
 fn on_the_binding(host: &Host, daemon: PathBuf) -> Endpoint {
@@ -115,7 +121,11 @@ fn on_the_binding(host: &Host, daemon: PathBuf) -> Endpoint {
 
 async fn send(connection: Connection) {
     let mut stream = connection.open_uni().await.unwrap();
+    let mut pace = has("paced").then(|| tokio::time::interval(Duration::from_millis(1)));
     for _ in 0..CHUNKS {
+        if let Some(pace) = &mut pace {
+            pace.tick().await;
+        }
         stream.write_chunk(Bytes::from_static(&CHUNK)).await.unwrap();
     }
 }
@@ -196,10 +206,47 @@ fn upload(client: &End, server: &End, (up, down): (Connection, Connection)) {
     );
 }
 
+/// Prints the figures that `bench` reads as a `Reception`.
+#[cfg(not(released))]
+fn paced_uploads(rig: &Rig, client: &End, server: &End) {
+    use quicstamp_tests::napi::{Napi, buffers_read};
+
+    Napi::start(&rig.client, &cpu(0));
+    let napi = Napi::start(&rig.server, &cpu(1));
+    let busy = || {
+        let own = async { nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID.now().unwrap() };
+        napi.cpu_time()
+            + Duration::from(server.runtime.block_on(server.runtime.spawn(own)).unwrap())
+    };
+    for _ in std::io::stdin().lines() {
+        let (up, down) = connect(rig, client, server);
+        let before = (buffers_read(&rig.server), down.stats().udp_rx, busy(), Instant::now());
+        client.runtime.spawn(send(up.clone()));
+        server.runtime.block_on(server.runtime.spawn(receive(down.clone()))).unwrap();
+        let (time, busy) = (before.3.elapsed(), busy() - before.2);
+
+        let packets = (down.stats().udp_rx.datagrams - before.1.datagrams) as f64;
+        let sources = down.stamp_sources().unwrap_or_default();
+        println!(
+            "{} {} {} {} {}",
+            (CHUNKS * CHUNK.len() * 8) as f64 / time.as_secs_f64() / 1e9,
+            busy.as_nanos() as f64 / packets,
+            packets / (buffers_read(&rig.server) - before.0) as f64,
+            sources.xdp as f64 / packets,
+            sources.socket as f64 / packets,
+        );
+        up.close(0_u32.into(), b"");
+    }
+}
+
 fn main() {
     let rig = Rig::without_daemon();
     let client = End::new(&rig, &rig.client, "client", 0);
     let server = End::new(&rig, &rig.server, "server", 1);
+    #[cfg(not(released))]
+    if has("paced") {
+        return paced_uploads(&rig, &client, &server);
+    }
     for _ in std::io::stdin().lines() {
         let (up, down) = connect(&rig, &client, &server);
         if has("idle") {

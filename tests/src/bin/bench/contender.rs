@@ -33,6 +33,17 @@ pub(crate) struct Upload {
     pub(crate) sampled: f64,
 }
 
+/// What one paced upload has cost its receiver.
+#[derive(Clone, Copy)]
+pub(crate) struct Reception {
+    pub(crate) gigabits: f64,
+    pub(crate) nanos_per_packet: f64,
+    pub(crate) packets_per_buffer: f64,
+    /// The share of the packets with a stamp of the daemon's.
+    pub(crate) from_daemon: f64,
+    pub(crate) from_socket: f64,
+}
+
 pub(crate) struct Contender(Child, BufReader<ChildStdout>);
 
 impl Contender {
@@ -62,6 +73,13 @@ impl Contender {
     pub(crate) fn upload(&mut self) -> Upload {
         let [gigabits, cpu_seconds, wire_bytes, stamped, sampled] = self.ask().try_into().unwrap();
         Upload { gigabits, cpu_seconds, wire_bytes, stamped, sampled }
+    }
+
+    /// With the word `paced`.
+    pub(crate) fn reception(&mut self) -> Reception {
+        let [gigabits, nanos_per_packet, packets_per_buffer, from_daemon, from_socket] =
+            self.ask().try_into().unwrap();
+        Reception { gigabits, nanos_per_packet, packets_per_buffer, from_daemon, from_socket }
     }
 
     /// With the word `idle`: the median and the p99 of the queueing delay, in microseconds.

@@ -42,19 +42,13 @@ impl Race {
         }
     }
 
-    /// A tracepoint's program would also run for the others' packets.
-    fn run_one_by_one(&mut self) {
-        for ((tree, words), uploads) in &mut self.0 {
-            uploads.push(Contender::start(*tree, *tree, words).upload());
-        }
-    }
-
     fn uploads(&self, contender: (Tree, &str)) -> &[Upload] {
         let (_, uploads) = self.0.iter().rfind(|entry| entry.0 == contender).unwrap();
         let median = |figure: fn(&Upload) -> f64| Spread::of(uploads.iter().map(figure)).median;
         let has = |word| contender.1.contains(word);
         assert!(!has("feed") || median(|one| one.sampled) > 0.99, "{}", contender.1);
-        assert!(!has("native") && !has("trace") || median(|one| one.stamped) > 0.99);
+        // Only a peer that asks makes the server count its stamps.
+        assert!(!has("native") || !has("client") || median(|one| one.stamped) > 0.99);
         uploads
     }
 
@@ -69,10 +63,12 @@ impl Race {
         format!("{:.3} times, for {cpu:.2} times the CPU", goodput.confident())
     }
 
-    fn print_control(&self, baseline: &str) {
+    fn print_control(&self) {
         let (contender, uploads) = &self.0[0];
         let gigabits = Spread::of(uploads.iter().map(|one| one.gigabits)).confident();
-        println!("The control: goodput of plain quinn {baseline}, beside itself");
+        println!(
+            "The control: goodput of plain quinn behind a program that only passes, beside itself"
+        );
         println!("    {}; {gigabits} Gbit/s", self.describe(*contender));
     }
 }
@@ -89,7 +85,7 @@ pub(crate) fn run() {
     );
     (0..LIVES).for_each(|life| race.run_together(life));
 
-    race.print_control("behind a program that only passes");
+    race.print_control();
     for (name, words, target) in ROWS {
         let mut result = race.describe((This, words));
         if words != LOW_LATENCY {
@@ -119,18 +115,6 @@ pub(crate) fn run() {
         met: wire.median < 1.005,
     }
     .print();
-}
-
-pub(crate) fn traced() {
-    let rows = ROWS.map(|(name, words, _)| (name, &*words.replace("native", "trace").leak()));
-    let rows = &rows[..3];
-    let words = ["", ""].into_iter().chain(rows.iter().map(|row| row.1));
-    let mut race = Race::new(words.map(|words| (This, words)));
-    (0..61).for_each(|_| race.run_one_by_one());
-    race.print_control("with no program");
-    for &(name, words) in rows {
-        println!("Goodput in trace mode of {name}\n    {}", race.describe((This, words)));
-    }
 }
 
 /// Each library with the other tree's daemon.

@@ -19,6 +19,7 @@ mod profile;
 mod recovery;
 mod resume;
 mod scale;
+mod sources;
 mod spread;
 mod trace;
 mod xdp;
@@ -36,7 +37,7 @@ const GROUPS: &[(&str, fn())] = &[
     ("lookup", lookup::run),
     ("goodput", goodput::run),
     ("profile", profile::run),
-    ("traced", goodput::traced),
+    ("sources", sources::run),
     ("compatibility", goodput::compatibility),
     ("idle", idle::run),
     ("scale", scale::run),
