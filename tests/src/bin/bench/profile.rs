@@ -111,8 +111,16 @@ impl<'a> Frame<'a> {
             "quicstamp_estimate",
             "contender::count_samples",
         ];
-        const OTHERS: [&str; 7] =
-            ["quinn", "rustls", "ring::", "ring_core", "aes", "tokio::runtime", "contender::"];
+        const OTHERS: [&str; 8] = [
+            "quinn",
+            "rustls",
+            "ring::",
+            "ring_core",
+            "aes",
+            "tokio::runtime",
+            "tracing::",
+            "contender::",
+        ];
         let is_among = |names: &[&str]| names.iter().any(|name| self.function.contains(name));
         if is_among(&LIBRARY) {
             return Some(Owner::Library);
