@@ -120,6 +120,7 @@ impl Exponent {
     }
 
     /// Rounds down.
+    #[inline]
     pub(crate) const fn ticks(self, time: Duration) -> u64 {
         time.as_micros() as u64 >> self.0
     }

@@ -252,6 +252,7 @@ impl Extension {
         self.reserve = self.reserve.min(before);
     }
 
+    #[inline]
     fn update_reserve(&mut self) {
         let most = self.max_reserve().min(self.room());
         let acks =

@@ -47,7 +47,7 @@ impl Collector {
             if let Some(departure) = path.departures.take(packet_number) {
                 let sample = report.sample(packet_number, departure, time, ack_sent);
                 // A peer may truncate each delta, and so drift by a tick with each.
-                self.offer(path, report.tick * ticks, sample, time);
+                self.offer(path, (ticks, report.tick), sample, time);
             }
         }
         self.samples[start..].reverse();
@@ -66,13 +66,13 @@ impl Collector {
             && let Some(received) = time.checked_sub(report.ack_delay)
         {
             let sample = report.sample(report.ack.largest, departure, received, time);
-            self.offer(path, report.tick, sample, time);
+            self.offer(path, (1, report.tick), sample, time);
         }
     }
 
     /// `last` is the latest time that the peer claims between the packet and its ACK.
     #[inline]
-    fn offer(&mut self, path: &mut Path, error: Duration, sample: Sample, last: Duration) {
+    fn offer(&mut self, path: &mut Path, error: (u32, Duration), sample: Sample, last: Duration) {
         if self.plausibility.admit(sample.sent, sample.received..=last, error, sample.acked) {
             self.samples.push(sample);
         } else {

@@ -44,6 +44,7 @@ impl Extension {
     ///
     /// From a frame on that is unknown, or malformed and not an extension's, the packet stays as
     /// it is for the stack to judge.
+    #[inline]
     pub fn on_receive(
         &mut self,
         packet: Packet,
@@ -69,13 +70,17 @@ impl Extension {
                 None => self
                     .strip_all(packet.level, payload, first_copy, || stamp.unwrap_or_else(&now))?,
             };
-        // A packet with an ACK does not probe, so one more frame in it cannot start a migration.
-        self.lending.prompt = first_copy && has_ack && self.call_in(packet.level);
-        if first_copy && (elicits_ack || self.lending.prompt) {
-            self.note_arrival(packet, stamp);
-            self.foresee_ack(packet.path, stamp, !is_next || is_urgent || self.lending.prompt);
+        // Towards a peer that wants nothing, no arrival moves the reserve.
+        let is_mute = self.terms.as_ref().is_some_and(|terms| terms.outgoing.is_none());
+        if !is_mute || self.exchange.is_some() {
+            // A packet with an ACK does not probe, so one more frame in it cannot start a migration.
+            self.lending.prompt = first_copy && has_ack && self.call_in(packet.level);
+            if first_copy && (elicits_ack || self.lending.prompt) {
+                self.note_arrival(packet, stamp);
+                self.foresee_ack(packet.path, stamp, !is_next || is_urgent || self.lending.prompt);
+            }
+            self.update_reserve();
         }
-        self.update_reserve();
         Ok(if is_padded { squeeze(payload) } else { payload.len() })
     }
 

@@ -32,6 +32,7 @@ impl Extension {
     /// A stack keeps the whole reserve only in a packet that [needs](Self::needs_reserve) it, and
     /// only if it holds no frame back. In any other it keeps the [least](Self::least_reserve).
     /// Stamps that then find no room wait, and may [prompt](Self::prompts_ack) another ACK.
+    #[inline]
     pub fn on_send_with(
         &mut self,
         packet: Packet,
