@@ -37,7 +37,7 @@ impl Shared {
 
     fn find_in_chain(&self, datagram: usize) -> Option<u64> {
         let astray = Cursor::default();
-        astray.0.store(100);
+        astray.position.store(100);
         self.find_from(datagram, &astray)
     }
 
@@ -117,7 +117,9 @@ fn nor_does_one_that_is_appended_to() {
     model(|| {
         let shared = Shared::new();
         let append = |shared: &Shared, datagram, time| {
+            let indexed = shared.ring().end();
             shared.ring().append(fingerprint(datagram), Record::new(time, Record::KERNEL));
+            shared.ring().index(&indexed);
         };
         append(&shared, 0, 10);
         let writing = shared.clone();

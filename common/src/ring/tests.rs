@@ -75,12 +75,55 @@ fn of_appended_copies_the_first_counts_or_none() {
     let blocks = blocks(1);
     let ring = Ring::spanning(&blocks, 5).unwrap();
     assert!(ring.head.replace(0, u32::MAX - 5));
+    let indexed = &ring.end();
+    let find = |number, cursor: &_| {
+        ring.find_first(fingerprint(number), cursor, indexed, || ring.index(indexed))
+    };
     for copy in 1..30 {
         ring.append(fingerprint(7), record(copy));
-        let cursor = &Cursor::default();
+        let cursor = &ring.end();
         ring.append(fingerprint(100 + copy), record(0));
-        assert_eq!(ring.find_first(fingerprint(100 + copy), cursor), Some(record(0)));
-        assert_eq!(ring.find_first(fingerprint(7), cursor), (copy < 12).then(|| record(1)));
+        assert_eq!(find(100 + copy, cursor), Some(record(0)));
+        assert_eq!(find(7, cursor), (copy < 12).then(|| record(1)));
+    }
+}
+
+#[test]
+fn a_cursor_steps_over_a_few_datagrams_to_the_first_copy() {
+    let blocks = blocks(1);
+    let (ring, cursor) = (Ring::spanning(&blocks, 5).unwrap(), &Cursor::default());
+    for (time, number) in (0..).zip([1, 2, 7, 3, 7]) {
+        ring.append(fingerprint(number), record(time));
+    }
+    let found = ring
+        .find_first(fingerprint(7), cursor, &Cursor::default(), || panic!("no index is needed"));
+    assert_eq!(found, Some(record(2)));
+}
+
+#[test]
+fn away_from_home_the_first_copy_counts_whether_the_home_was_shared_or_not() {
+    for has_shared in [false, true] {
+        let blocks = blocks(WAYS);
+        let (rings, cursors) = (one_group(&blocks), <[Cursor; WAYS as usize]>::default());
+        // All have the same home. The first holds it throughout.
+        let connection = |number: u64| Connection(number * u64::from(WAYS));
+        let write = |who, number, time| {
+            let claim = rings.claim(connection(who), time).unwrap();
+            claim.ring.push(fingerprint(number), record(time));
+            claim.shared
+        };
+        let find = |number| rings.find(connection(9), fingerprint(number), &cursors);
+        (1..=if has_shared { 4 } else { 1 }).for_each(|who| _ = write(who, 100 + who, SECOND));
+        assert_eq!(write(9, 0, 2 * SECOND), has_shared);
+        write(1, 100, 4 * SECOND);
+        for number in [1, 2, 0, 3] {
+            assert!(!write(9, number, 5 * SECOND + number));
+        }
+
+        assert_eq!(find(0), Some(record(2 * SECOND)));
+        assert!([1, 2].iter().all(|&number| find(number) == Some(record(5 * SECOND + number))));
+        assert_eq!(find(0), Some(record(2 * SECOND)), "the replay");
+        assert_eq!(find(3), Some(record(5 * SECOND + 3)));
     }
 }
 

@@ -57,7 +57,7 @@ async fn ngtcp2_posts_a_file_and_gets_a_response() {
     until("the client has exited", || client.0.try_wait().unwrap().is_some()).await;
     assert!(fs::read(rig.path("response")).unwrap() == body);
     assert_eq!(connection.timestamp_stats().unwrap().timestamps_sent, 0);
-    assert!(server.witness.listener.lookups().xdp > 600);
+    assert!(rig.status().counters.stamped > 600);
 }
 
 #[test]
@@ -76,5 +76,5 @@ fn ngtcp2_gets_a_page_from_the_h3_example() {
     )
     .unwrap();
     let page = fs::read_to_string(rig.path("page")).unwrap();
-    assert!(page.starts_with("XDP has stamped ") && !page.contains(" 0 "), "{page}");
+    assert_eq!(page, "you have asked for no stamps\n");
 }

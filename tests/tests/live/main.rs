@@ -8,6 +8,7 @@ mod c_library;
 mod certificates;
 mod commands;
 mod datagrams;
+mod demand;
 mod dialling;
 mod doctor;
 mod faults;

@@ -35,10 +35,12 @@ async fn serve(incoming: Incoming) -> Result<()> {
         let (_, mut stream) = request.resolve_request().await?;
         let response = http::Response::builder().header("content-type", "text/plain").body(())?;
         stream.send_response(response).await?;
-        let stamped = connection.stamp_sources().unwrap_or_default().xdp;
-        stream
-            .send_data(Bytes::from(format!("XDP has stamped {stamped} of your packets\n")))
-            .await?;
+        let stamped = connection.timestamp_stats().unwrap_or_default().timestamps_sent;
+        let page = match connection.ack_format() {
+            Some(_) => format!("you have been sent the stamps of {stamped} packets\n"),
+            None => "you have asked for no stamps\n".into(),
+        };
+        stream.send_data(Bytes::from(page)).await?;
         stream.finish().await?;
     }
     Ok(())

@@ -18,10 +18,13 @@ const UNSTAMPED: Record = Record::new(0, 0);
 /// Packet numbers are encrypted, and by the time a stack knows one it has often forgotten the
 /// datagram. But a 1-RTT packet ends its datagram, so the two have the same last bytes.
 ///
-/// It keeps the last 16,384 datagrams, and never allocates after [`Default`]. Reading takes no lock.
+/// It keeps the last 16,384 datagrams, and never allocates after [`Default`]. Reading what was
+/// [put](Self::put) takes no lock.
 pub struct Handoff {
     blocks: Box<[Block]>,
     key: u64,
+    /// A connection that is alone finds each stamp by its bookmark, so the index waits until needed.
+    indexed: Cursor,
     writing: Mutex<()>,
 }
 
@@ -34,7 +37,8 @@ impl Default for Handoff {
     fn default() -> Self {
         // SAFETY: all zeros is an empty block.
         let blocks = unsafe { Box::new_zeroed_slice(BLOCKS).assume_init() };
-        Self { blocks, key: RandomState::new().hash_one(()), writing: Mutex::default() }
+        let key = RandomState::new().hash_one(());
+        Self { blocks, key, indexed: Cursor::default(), writing: Mutex::default() }
     }
 }
 
@@ -43,7 +47,9 @@ impl Handoff {
     pub fn put(&self, datagram: &[u8], stamp: Option<Stamp>) {
         let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
         if let (Some(ring), Some(fingerprint)) = (self.ring(), Fingerprint::of(datagram)) {
+            ring.index(&self.indexed);
             ring.push(fingerprint, stamp.map_or(UNSTAMPED, Stamp::to_record));
+            ring.index(&self.indexed);
         }
     }
 
@@ -74,8 +80,20 @@ impl Handoff {
     #[doc(hidden)]
     #[inline]
     pub fn find_from(&self, bookmark: &Bookmark, packet: &[u8]) -> Option<Option<Stamp>> {
-        let record = self.ring()?.find_first(Fingerprint::of(packet)?, &bookmark.0)?;
+        let (fingerprint, index) = (Fingerprint::of(packet)?, || self.index());
+        let record = self.ring()?.find_first(fingerprint, &bookmark.0, &self.indexed, index)?;
         Some((record != UNSTAMPED).then(|| Stamp::from_record(record)))
+    }
+
+    /// The bookmark of a connection none of whose packets has been read yet.
+    #[doc(hidden)]
+    pub fn end(&self) -> Bookmark {
+        Bookmark(self.ring().map(|ring| ring.end()).unwrap_or_default())
+    }
+
+    fn index(&self) {
+        let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
+        self.ring().inspect(|ring| ring.index(&self.indexed));
     }
 
     #[inline]
@@ -109,6 +127,26 @@ mod tests {
         handoff.put(b"in a merged buffer", None);
         handoff.put(b"in a merged buffer", stamp(7, Source::Socket));
         assert_eq!(handoff.get(b"in a merged buffer"), None);
+    }
+
+    #[test]
+    fn the_last_reads_are_found_in_any_order_however_long_nobody_has_searched() {
+        let handoff = Handoff::default();
+        let stamp = |number| Some(Stamp::new(Monotonic::from_nanos(number), Source::Socket));
+        let read = |number: u64, time| {
+            let payload = number.to_be_bytes();
+            handoff.put_all(&[Datagram::new(&payload, ([0; 4], 0).into())], &[stamp(time)]);
+        };
+        let mut last = 0_u64;
+        for count in [1, 100, 40_000, 16_000, 3] {
+            (last + 1..=last + count).for_each(|number| read(number, number));
+            last += count;
+            handoff.put(&last.to_be_bytes(), stamp(last + 1));
+            for number in (1..=last).rev() {
+                let expected = (last - number < 16_384).then(|| stamp(number));
+                assert_eq!(handoff.find(&number.to_be_bytes()), expected, "{number} of {last}");
+            }
+        }
     }
 
     #[test]

@@ -31,6 +31,7 @@ impl Default for Received {
 
 impl Received {
     /// The datagrams in `buffer`, which must be the one that this describes.
+    #[inline]
     pub fn datagrams<'a>(&self, buffer: &'a [u8]) -> impl Iterator<Item = Datagram<'a>> + use<'a> {
         let Self { len, stride, peer, time: buffer_time, .. } = *self;
         let chunks = buffer[..len.min(buffer.len())].chunks(stride.max(1));

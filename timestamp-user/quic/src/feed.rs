@@ -73,17 +73,18 @@ struct Outlet<T>(Arc<Channel<T>>);
 
 impl<T> Outlet<T> {
     fn publish(&self, items: impl Iterator<Item = T>) {
-        let mut items = items.peekable();
-        if items.peek().is_some() {
-            let mut queue = self.0.queue();
-            for item in items {
-                if queue.items.len() == queue.capacity {
-                    queue.items.pop_front();
-                    queue.dropped += 1;
-                }
-                queue.items.push_back(item);
+        let (mut queue, mut is_changed) = (self.0.queue(), false);
+        // A `for` loop would copy each item twice more.
+        items.for_each(|item| {
+            if queue.items.len() == queue.capacity {
+                queue.items.pop_front();
+                queue.dropped += 1;
             }
-            drop(queue);
+            queue.items.push_back(item);
+            is_changed = true;
+        });
+        drop(queue);
+        if is_changed {
             self.0.changed.notify_waiters();
         }
     }

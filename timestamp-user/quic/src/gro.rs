@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use quicstamp_client::{Datagram, Monotonic, Source, Stamp, StampedSocket};
+use quicstamp_client::{Monotonic, Source, Stamp, StampedSocket};
 
 /// How long GRO stays off after the last vote, for the next short connection.
 const HOLD: Duration = Duration::from_secs(1);
@@ -110,9 +110,13 @@ pub(crate) struct Read<'a> {
 
 impl Read<'_> {
     #[inline]
-    pub(crate) fn note(&mut self, datagram: &Datagram<'_>, stamp: Option<Stamp>) {
-        self.answered |= stamp.is_some_and(survives_gro);
-        self.merged |= datagram.merged;
+    pub(crate) fn note_buffer(&mut self, is_merged: bool) {
+        self.merged |= is_merged;
+    }
+
+    #[inline]
+    pub(crate) fn note_stamps(&mut self, stamps: &[Option<Stamp>]) {
+        self.answered |= stamps.iter().flatten().copied().any(survives_gro);
     }
 
     pub(crate) fn finish(self) {

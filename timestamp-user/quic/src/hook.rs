@@ -8,7 +8,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
-use quicstamp_client::{Bookmark, Stamp};
 use quicstamp_proto::{AckFormat, Extension, Level, Packet, Side};
 
 use crate::shared::Shared;
@@ -37,7 +36,6 @@ pub(crate) struct Hook {
     trusts_stack: AtomicBool,
     /// Whether the last packet has yet to reach a socket of the binding's.
     pub(crate) is_unsent: AtomicBool,
-    pub(crate) bookmark: Bookmark,
     pub(crate) shared: Arc<Shared>,
     pub(crate) is_sharing: bool,
 }
@@ -68,7 +66,6 @@ impl Hook {
             has_turns: shared.has_runtime.load(Relaxed).into(),
             trusts_stack: trusts_stack.into(),
             is_unsent: false.into(),
-            bookmark: Bookmark::default(),
             shared: shared.clone(),
         })
     }
@@ -94,9 +91,14 @@ impl Hook {
     #[inline]
     pub(crate) fn reserve(&self, level: Level, room: Room) -> usize {
         match room {
-            Room::Largest => self.state().extension.max_reserve(),
+            Room::Largest => self.largest_reserve(),
             _ => self.reserves[level as usize][room as usize].load(Relaxed),
         }
+    }
+
+    #[cold]
+    fn largest_reserve(&self) -> usize {
+        self.state().extension.max_reserve()
     }
 
     pub(crate) fn needs_reserve(&self, level: Level) -> bool {
@@ -162,22 +164,18 @@ impl Hook {
         });
     }
 
-    /// `found` is what a socket of the binding's has noted of the packet's datagram.
+    /// `tail` is how the packet ended before it was decrypted.
+    #[inline]
     pub(crate) fn on_receive(
         &self,
         packet: Packet,
         payload: &mut BytesMut,
         size: usize,
-        found: Option<Option<Stamp>>,
+        tail: [u8; 8],
     ) {
         self.update(|state| {
-            state.on_stamp(found);
-            // One miss proves nothing: a 0-RTT packet need not end its datagram, and a backlog can
-            // outlast the handoff.
-            if found.is_none() && packet.level == Level::OneRtt && self.is_unsent.load(Relaxed) {
-                state.obstruct(Obstacle::ForeignSocket);
-            }
-            let time = found.flatten().map(|stamp| stamp.time.into());
+            let stamp = state.stamp(packet.level, &tail, self.is_unsent.load(Relaxed));
+            let time = stamp.map(|stamp| stamp.time.into());
             state.record(false, |format| {
                 Traced::received(packet, payload, size, format, time.unwrap_or_else(Instant::now))
             });

@@ -44,7 +44,7 @@ impl Key {
     pub(crate) fn trailer_len(&self) -> usize {
         let reserve = match (self.hook.as_ref().filter(|hook| hook.trusts_stack()), self.stage) {
             (Some(hook), Stage::Data(level)) => {
-                hook.reserve(level, scope::room(hook, || hook.needs_reserve(level)))
+                hook.reserve(level, scope::room(hook, move || hook.needs_reserve(level)))
             }
             (Some(_), Stage::Handshake) => TRIAL_RESERVE,
             _ => 0,
@@ -94,7 +94,8 @@ impl Key {
             0 => self.inner.encrypt_in_place(number, header, payload),
             path => self.inner.encrypt_in_place_for_path(path, number, header, payload),
         };
-        tag.copy_from_slice(computed.ok()?.as_ref());
+        // By reference, here and below: to move so large a result stalls the CPU.
+        tag.copy_from_slice(computed.as_ref().ok()?.as_ref());
         Some(())
     }
 
@@ -107,26 +108,22 @@ impl Key {
         payload: &mut BytesMut,
     ) -> Option<()> {
         let size = header.len() + payload.len();
-        let hooked = match (&self.hook, self.stage) {
-            (Some(hook), Stage::Data(level)) => {
-                Some((hook, level, hook.shared.intake.handoff.find_from(&hook.bookmark, payload)))
-            }
-            _ => None,
-        };
+        let tail = *payload.last_chunk()?;
         let opened = match path {
             0 => self.inner.decrypt_in_place(number, header, payload),
             _ => self.inner.decrypt_in_place_for_path(path, number, header, payload),
         };
-        let len = opened.ok()?.len();
+        let len = opened.as_ref().ok()?.len();
+        drop(opened);
         payload.truncate(len);
-        match hooked {
-            Some((hook, level, found)) => {
-                hook.on_receive(Packet { level, path, number }, payload, size, found);
+        match (&self.hook, self.stage) {
+            (Some(hook), Stage::Data(level)) => {
+                hook.on_receive(Packet { level, path, number }, payload, size, tail);
                 scope::on_opened();
             }
             // The only error here is PROTOCOL_VIOLATION, as it is for a packet without frames.
-            None if Extension::check_handshake_packet(payload).is_err() => payload.clear(),
-            None => {}
+            _ if Extension::check_handshake_packet(payload).is_err() => payload.clear(),
+            _ => {}
         }
         Some(())
     }

@@ -17,8 +17,10 @@ use crate::hook::{Hook, Room};
 const LABEL: &[u8] = b"quicstamp: reach the packet hook";
 
 thread_local! {
-    // These two have no destructor, which makes them much cheaper to reach.
+    // These have no destructor, which makes them much cheaper to reach.
     static TURN: Cell<Option<Turn>> = const { Cell::new(None) };
+    /// Whose turn it is. Without this a [`Turn`] fits in a register.
+    static DRIVER: Cell<usize> = const { Cell::new(0) };
     /// See [`batch_time`].
     static CLOCK: Cell<Option<Instant>> = const { Cell::new(None) };
     static SCOPE: Scope = const {
@@ -48,7 +50,6 @@ enum Question {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Turn {
-    driver: usize,
     is_building: bool,
     pub(crate) offer: Offer,
     /// Whether the driver has asked for another turn.
@@ -94,10 +95,10 @@ pub(crate) fn turn<T>(
     poll: impl FnOnce() -> T,
 ) -> (T, Turn) {
     /// Also after a panic, nothing of a turn is left for the next task.
-    struct Exchange<'a>(&'a Scope, &'a mut Weak<Hook>, Option<Turn>);
+    struct Exchange<'a>(&'a Scope, &'a mut Weak<Hook>, Option<Turn>, usize);
     impl Exchange<'_> {
         fn swap(&mut self) {
-            self.2 = TURN.replace(self.2);
+            (self.2, self.3) = (TURN.replace(self.2), DRIVER.replace(self.3));
             std::mem::swap(&mut *self.0.hook.borrow_mut(), self.1);
             self.0.sealed.set(None);
             CLOCK.set(None);
@@ -110,8 +111,8 @@ pub(crate) fn turn<T>(
     }
 
     SCOPE.with(|scope| {
-        let turn = Turn { driver, is_building: false, offer, is_woken: false, has_sent: false };
-        let mut exchange = Exchange(scope, hook, Some(turn));
+        let turn = Turn { is_building: false, offer, is_woken: false, has_sent: false };
+        let mut exchange = Exchange(scope, hook, Some(turn), driver);
         exchange.swap();
         (poll(), TURN.get().unwrap_or(turn))
     })
@@ -124,7 +125,7 @@ pub(crate) fn set_building(is_building: bool) {
 }
 
 pub(crate) fn on_wake(driver: usize) {
-    change(|turn| turn.is_woken |= turn.driver == driver);
+    change(|turn| turn.is_woken |= DRIVER.get() == driver);
 }
 
 /// A packet has come in, and may have made an ACK due.
@@ -139,12 +140,13 @@ pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
     // This is the answer several times for each packet but a turn's first.
     match TURN.get() {
         Some(Turn { is_building: true, offer: Offer::Closed, .. }) => Room::Least,
-        turn => decide_room(turn, hook, needs_reserve),
+        _ => decide_room(hook, needs_reserve),
     }
 }
 
 #[inline(never)]
-fn decide_room(turn: Option<Turn>, hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
+fn decide_room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
+    let turn = TURN.get();
     match turn {
         Some(Turn { is_building: true, offer: Offer::Standing, .. }) => Room::Whole,
         Some(Turn { is_building: true, .. }) => {

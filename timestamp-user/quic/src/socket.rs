@@ -27,11 +27,22 @@ pub(crate) trait Description {
     fn shape(&self) -> (SocketAddr, usize, usize);
 }
 
+/// The buffers that a read offers while the socket keeps up. Each costs time, also if it stays empty.
+const FEW: usize = 8;
+
 pub(crate) struct Socket {
     /// The same socket, to read with timestamps. Only Linux has it.
     stamped: Option<Arc<StampedSocket>>,
     source: Option<Arc<dyn StampSource>>,
+    /// Never contended: an endpoint has one reader.
+    last_read: Mutex<LastRead>,
     pub(crate) port: Port,
+}
+
+#[derive(Default)]
+struct LastRead {
+    received: [Received; StampedSocket::BATCH],
+    count: usize,
 }
 
 /// What a sender needs of the socket.
@@ -63,7 +74,12 @@ impl Socket {
             Some(stamped) => Some(intake.register(stamped, wait)?),
             None => intake.source.clone(),
         };
-        Ok(Self { stamped, source, port: Port { io: io.into(), address, intake: intake.clone() } })
+        Ok(Self {
+            stamped,
+            source,
+            last_read: Mutex::default(),
+            port: Port { io: io.into(), address, intake: intake.clone() },
+        })
     }
 
     /// Fills `buffers` and their `descriptions`. Where there are no timestamps, the stack's own
@@ -76,11 +92,13 @@ impl Socket {
         read: impl Fn(&UdpSocket, &mut [IoSliceMut<'_>], &mut [T]) -> io::Result<usize>,
     ) -> Poll<io::Result<usize>> {
         let Port { io, intake, .. } = &self.port;
-        let len = descriptions.len().min(buffers.len()).min(StampedSocket::BATCH);
+        ready!(io.poll_recv_ready(context))?;
+        let last = &mut *self.last_read.lock().unwrap_or_else(PoisonError::into_inner);
+        let most = if last.count < FEW / 2 { FEW } else { StampedSocket::BATCH };
+        let len = descriptions.len().min(buffers.len()).min(most);
         let (buffers, descriptions) = (&mut buffers[..len], &mut descriptions[..len]);
-        let received = &mut [Received::default(); StampedSocket::BATCH][..len];
+        let received = &mut last.received[..len];
         let count = loop {
-            ready!(io.poll_recv_ready(context))?;
             let result = io.try_io(Interest::READABLE, || match &self.stamped {
                 Some(stamped) => stamped.recv_many(buffers, received),
                 None => read(io, buffers, descriptions),
@@ -90,16 +108,17 @@ impl Socket {
             if let Ok(count) = result {
                 break count;
             }
+            ready!(io.poll_recv_ready(context))?;
         };
+        last.count = count;
         for (received, description) in received[..count].iter_mut().zip(descriptions) {
             match self.stamped {
                 Some(_) => *description = T::new(received),
                 None => (received.peer, received.len, received.stride) = description.shape(),
             }
         }
-        let read = received[..count].iter().zip(&*buffers);
-        let datagrams = read.flat_map(|(received, buffer)| received.datagrams(buffer));
-        intake.take_in(self.source.as_deref(), datagrams);
+        let buffers = buffers.iter().map(|buffer| &**buffer);
+        intake.take_in(self.source.as_deref(), received[..count].iter().zip(buffers));
         Poll::Ready(Ok(count))
     }
 }
@@ -115,8 +134,10 @@ impl Port {
         let Some((hook, path, is_on_path)) = scope::transmitter(datagrams) else {
             return;
         };
-        hook.is_unsent.store(!Arc::ptr_eq(&hook.shared.intake, &self.intake), Relaxed);
+        let is_own = Arc::ptr_eq(&hook.shared.intake, &self.intake);
+        hook.is_unsent.store(!is_own, Relaxed);
         let mut state = hook.state();
+        state.has_own_socket |= is_own;
         if let (Some(sharing), true, 0) = (&mut state.sharing, is_on_path, path) {
             let local = (from.unwrap_or(self.address.ip()), self.address.port()).into();
             let [local, remote] =

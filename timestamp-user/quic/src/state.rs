@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use quicstamp_client::Stamp;
 use quicstamp_proto::path_data::Wanted;
-use quicstamp_proto::{AckFormat, Error, Exponent, Extension, Rate, Sample};
+use quicstamp_proto::{AckFormat, Error, Exponent, Extension, Level, Rate, Sample};
 
 use crate::feed::Feeds;
 use crate::gro::Vote;
+use crate::intake::{Demand, Found};
 use crate::low_latency::Paths;
 use crate::resume::sharing::Sharing;
 use crate::shared::Shared;
@@ -24,6 +25,11 @@ pub(crate) struct State {
     pub(crate) sources: Sources,
     pub(crate) obstacle: Option<Obstacle>,
     has_warned: bool,
+    is_negotiated: bool,
+    /// Whether a packet has ever left through a socket of the binding's.
+    pub(crate) has_own_socket: bool,
+    /// Present until the connection is over.
+    demand: Option<Demand>,
     /// Present while the peer asks for stamps.
     vote: Option<Vote>,
     /// Present if BDP frames or congestion data are on.
@@ -33,7 +39,7 @@ pub(crate) struct State {
     target_rates: Feeds<Rate>,
     /// Each with the one path that it wants, and with when it was opened.
     feeds: Feeds<Sample, (Option<u32>, Instant)>,
-    pub(crate) traces: Feeds<Traced>,
+    traces: Feeds<Traced>,
 }
 
 impl State {
@@ -43,6 +49,7 @@ impl State {
         mut extension: Extension,
     ) -> Self {
         let is_sharing = extension.exchange().is_some();
+        let demand = Demand::new(&shared.intake, server_name.is_some());
         Self {
             sharing: is_sharing.then(|| Sharing::new(shared, server_name, &mut extension).into()),
             extension,
@@ -51,6 +58,9 @@ impl State {
             sources: Sources::default(),
             obstacle: None,
             has_warned: false,
+            is_negotiated: false,
+            has_own_socket: false,
+            demand: Some(demand),
             vote: None,
             paths: None,
             target_rates: Feeds::default(),
@@ -61,6 +71,7 @@ impl State {
 
     pub(crate) fn negotiate(&mut self, shared: &Shared, peer_params: &[u8]) {
         self.error = self.extension.negotiate(peer_params).err();
+        self.is_negotiated = true;
         self.update_collecting();
         if !shared.intake.has_source() {
             // That is how a sender runs on such a system, and no cause for a warning.
@@ -82,23 +93,45 @@ impl State {
         }
     }
 
-    /// `found` is absent if the datagram has not come through a socket of the binding's.
+    /// The stamp of a packet that ended in `tail`. `is_unsent` tells whether the last one that this
+    /// end sealed has yet to reach a socket of the binding's.
     #[inline]
-    pub(crate) fn on_stamp(&mut self, found: Option<Option<Stamp>>) {
-        self.sources.count(found.flatten().map(|stamp| stamp.source));
-        if let Some(stamp) = found {
+    pub(crate) fn stamp(&mut self, level: Level, tail: &[u8], is_unsent: bool) -> Option<Stamp> {
+        let found = self.demand.as_ref().map_or(Found::Unasked, |demand| demand.find(tail));
+        let (stamp, is_own_socket) = match found {
+            Found::Unasked => (None, self.has_own_socket),
+            Found::Missing => {
+                self.sources.count(None);
+                (None, false)
+            }
+            Found::Noted(stamp) => {
+                self.sources.count(stamp.map(|stamp| stamp.source));
+                self.vote.iter_mut().for_each(|vote| vote.on_packet(stamp));
+                (stamp, true)
+            }
+        };
+        // One miss proves nothing: a 0-RTT packet need not end its datagram, and a backlog can
+        // outlast the handoff.
+        if !is_own_socket && level == Level::OneRtt && is_unsent {
+            self.obstruct(Obstacle::ForeignSocket);
+        } else if is_own_socket && (!is_unsent || matches!(found, Found::Noted(_))) {
             self.obstacle.take_if(|obstacle| *obstacle == Obstacle::ForeignSocket);
-            self.vote.iter_mut().for_each(|vote| vote.on_packet(stamp));
         }
+        stamp
+    }
+
+    pub(crate) fn trace(&mut self, capacity: usize) -> Feed<Traced> {
+        self.demand.iter_mut().for_each(|demand| demand.set(true));
+        self.traces.open((), capacity)
     }
 
     pub(crate) fn feed(&mut self, path: Option<u32>, capacity: usize) -> Feed {
-        self.extension.collect(true);
+        self.collect(true);
         self.feeds.open((path, Instant::now()), capacity)
     }
 
     pub(crate) fn set_target_rate(&mut self, now: Instant, path: u32, rate: Rate) {
-        self.extension.collect(true);
+        self.collect(true);
         if let Some(sum) = self.paths.get_or_insert_default().set_rate(now, path, rate) {
             self.target_rates.publish(|()| [sum]);
         }
@@ -133,7 +166,16 @@ impl State {
             .is_some_and(|exchange| exchange.wanted() != Wanted::default());
         let measuring =
             has_reader && self.sharing.as_ref().is_some_and(|sharing| sharing.is_measuring());
-        self.extension.collect(measuring || self.paths.is_some() || !self.feeds.is_empty());
+        self.collect(measuring || self.paths.is_some() || !self.feeds.is_empty());
+    }
+
+    /// A sample needs this end's stamps too, for when its ACK arrived.
+    fn collect(&mut self, on: bool) {
+        self.extension.collect(on);
+        let needs_stamps = on || self.extension.ack_format().is_some() || !self.traces.is_empty();
+        if let Some(demand) = self.demand.as_mut().filter(|_| needs_stamps || self.is_negotiated) {
+            demand.set(needs_stamps);
+        }
     }
 
     /// Hands on what the last packet has brought.
@@ -174,7 +216,7 @@ impl State {
         self.feeds.end();
         self.traces.end();
         self.target_rates.end();
-        self.vote = None;
+        (self.demand, self.vote) = (None, None);
         self.sharing.iter_mut().for_each(|sharing| sharing.end());
     }
 }

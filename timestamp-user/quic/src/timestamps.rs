@@ -36,7 +36,7 @@ pub trait Timestamps: Connection {
     /// Starts a feed of every packet from now on, in both directions. It costs a second walk through
     /// each packet, so it is for looking into a connection.
     fn trace(&self, capacity: usize) -> Option<Feed<Traced>> {
-        Some(self.hook()?.state().traces.open((), capacity))
+        Some(self.hook()?.state().trace(capacity))
     }
 
     /// The rate of payload that an encoder should produce, over all paths in use.
@@ -73,6 +73,9 @@ pub trait Timestamps: Connection {
     }
 
     /// Where this end's stamps have come from.
+    ///
+    /// Packets count only while something needs their stamps: a peer that asks, a feed, a trace or
+    /// a controller of the binding's.
     fn stamp_sources(&self) -> Option<Sources> {
         Some(self.hook()?.state().sources)
     }

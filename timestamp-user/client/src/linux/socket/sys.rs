@@ -2,12 +2,11 @@
 
 use std::io::{self, IoSliceMut};
 use std::mem::{self, MaybeUninit};
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::{iter, ptr};
 
-use libc::{c_int, cmsghdr, mmsghdr, msghdr, timespec};
-use socket2::{SockAddr, SockAddrStorage};
+use libc::{c_int, cmsghdr, mmsghdr, msghdr, sockaddr_in6, timespec};
 
 use crate::Received;
 
@@ -79,7 +78,8 @@ pub(super) fn recv_many(
     wall_times: &mut [Option<i64>; BATCH],
 ) -> io::Result<usize> {
     let count = buffers.len().min(received.len()).min(BATCH);
-    let mut peers = [const { MaybeUninit::<SockAddrStorage>::zeroed() }; BATCH];
+    // SAFETY: all zeros is an address of no family.
+    let mut peers: [sockaddr_in6; BATCH] = unsafe { mem::zeroed() };
     let mut controls = [Control::uninit(); BATCH];
     // SAFETY: all zeros is an empty message header.
     let mut messages: [mmsghdr; BATCH] = unsafe { mem::zeroed() };
@@ -88,7 +88,8 @@ pub(super) fn recv_many(
         let header = &mut message.msg_hdr;
         // `IoSliceMut` is guaranteed to have the layout of an `iovec`.
         (header.msg_iov, header.msg_iovlen) = (ptr::from_mut(buffer).cast(), 1);
-        (header.msg_name, header.msg_namelen) = (peer.as_mut_ptr().cast(), size_of_val(peer) as _);
+        (header.msg_name, header.msg_namelen) =
+            (ptr::from_mut(peer).cast(), size_of_val(peer) as _);
         (header.msg_control, header.msg_controllen) =
             (control.as_mut_ptr().cast(), size_of_val(control) as _);
     }
@@ -101,9 +102,7 @@ pub(super) fn recv_many(
 
     for (index, message) in messages[..filled].iter().enumerate() {
         let header = &message.msg_hdr;
-        // SAFETY: the storage began as zeros, and the kernel wrote an address of this length.
-        let peer = unsafe { SockAddr::new(peers[index].assume_init_read(), header.msg_namelen) };
-        let peer = peer.as_socket().ok_or(io::ErrorKind::InvalidData)?;
+        let peer = address(&peers[index]).ok_or(io::ErrorKind::InvalidData)?;
         let len = message.msg_len as usize;
         received[index] = Received { len, stride: len, peer, ..Received::default() };
         // SAFETY: the kernel has just filled in this header and its control buffer.
@@ -113,6 +112,23 @@ pub(super) fn recv_many(
             wall_time.filter(|_| header.msg_flags & (libc::MSG_TRUNC | libc::MSG_CTRUNC) == 0);
     }
     Ok(filled)
+}
+
+/// Reads an address of either family from the room for the larger.
+fn address(room: &sockaddr_in6) -> Option<SocketAddr> {
+    let port = u16::from_be(room.sin6_port);
+    match room.sin6_family.into() {
+        libc::AF_INET => {
+            // SAFETY: a `sockaddr_in` is plain integers, no larger and no more aligned than `room`.
+            let v4 = unsafe { ptr::from_ref(room).cast::<libc::sockaddr_in>().read() };
+            Some((v4.sin_addr.s_addr.to_ne_bytes(), port).into())
+        }
+        libc::AF_INET6 => {
+            let ip = room.sin6_addr.s6_addr.into();
+            Some(SocketAddrV6::new(ip, port, room.sin6_flowinfo, room.sin6_scope_id).into())
+        }
+        _ => None,
+    }
 }
 
 /// Completes `received`, and returns the timestamp.
