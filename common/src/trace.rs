@@ -9,14 +9,19 @@
 pub enum Kfunc {
     /// `bpf_dynptr_from_skb`
     FromBuffer = 0x5153_5432,
-    /// `bpf_dynptr_slice`
-    Slice,
     /// `bpf_rdonly_cast`
     Cast,
 }
 
-/// The placeholder for the id of `struct skb_shared_info`.
-pub const SHARED_INFO: i32 = 0x5153_5440;
+/// A structure of the kernel's. Its value is the placeholder for its id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(i32)]
+pub enum Type {
+    /// `skb_shared_info`
+    SharedInfo = 0x5153_5440,
+    /// `in6_addr`, which serves as any 16 bytes.
+    Bytes,
+}
 
 /// A field of a kernel structure. Its value is the placeholder for its offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +49,12 @@ pub enum Field {
     HardwareTime,
     /// `sk_buff.queue_mapping`
     Queue,
+    /// `sk_buff.data`
+    Data,
+    /// `sk_buff.len`
+    Len,
+    /// `sk_buff.data_len`
+    FragmentsLen,
 }
 
 /// Whose packets one program stamps: a network namespace's cookie, and the indexes of two devices

@@ -6,32 +6,30 @@ use aya_ebpf::bindings::bpf_dynptr;
 use aya_ebpf::helpers::generated::bpf_dynptr_read;
 use aya_ebpf::programs::BtfTracePointContext;
 use quicstamp_common::packet::{Bytes, Skip, Udp};
-use quicstamp_common::trace::{Field, Kfunc, SHARED_INFO};
+use quicstamp_common::trace::{Field, Kfunc, Type};
 
 use crate::clock;
 use crate::maps::TARGET;
 use crate::opaque::opaque;
 use crate::stamp::Packet;
 
-/// So many bytes are fetched at once: the IP and UDP headers, and most connection IDs.
-const HEADERS: usize = 64;
-
 /// `SKBTX_HW_TSTAMP_NETDEV`: in place of a time, the driver has left a pointer of its own.
 const TIME_IS_POINTER: u8 = 1 << 5;
 
-pub(crate) struct Buffer<'a> {
+pub(crate) struct Buffer {
     /// A `struct sk_buff`.
     skb: usize,
     device: u32,
-    /// From the network header on. Payloads lie in page fragments, which only this can read.
-    bytes: &'a MaybeUninit<bpf_dynptr>,
-    /// The first of those, unless they are fewer or lie in a fragment.
-    headers: Option<&'a [u8; HEADERS]>,
+    /// Where its network header is, and how many bytes follow that before the first page fragment.
+    data: usize,
+    linear: usize,
+    /// Room for a view of all of it. The verifier lets nothing else use that stack afterwards.
+    whole: *mut bpf_dynptr,
 }
 
 /// Calls `work` if the packet is this program's. A tracepoint fires for every device of the host.
 #[inline(always)]
-pub(crate) fn with_buffer(context: &BtfTracePointContext, work: impl FnOnce(&Buffer<'_>)) {
+pub(crate) fn with_buffer(context: &BtfTracePointContext, work: impl FnOnce(&Buffer)) {
     let Some(&[namespace, first, second]) = TARGET.get(0) else {
         return;
     };
@@ -43,21 +41,20 @@ pub(crate) fn with_buffer(context: &BtfTracePointContext, work: impl FnOnce(&Buf
     {
         return;
     }
+    let linear = read::<u32>(skb, Field::Len).wrapping_sub(read(skb, Field::FragmentsLen));
+    let (data, mut whole) = (read(skb, Field::Data), MaybeUninit::uninit());
+    work(&Buffer { skb, device: index, data, linear: linear as usize, whole: whole.as_mut_ptr() });
+}
 
-    let mut bytes = MaybeUninit::uninit();
-    // SAFETY: the daemon turns these into calls of the kfuncs, which have these signatures. Given
-    // no buffer to copy to, the second returns a pointer into the packet, or null.
-    let headers = unsafe {
-        let from_skb: unsafe extern "C" fn(usize, u64, *mut bpf_dynptr) -> i32 =
-            core::mem::transmute(Kfunc::FromBuffer as usize);
-        let slice: unsafe extern "C" fn(*const bpf_dynptr, u64, usize, usize) -> *const u8 =
-            core::mem::transmute(Kfunc::Slice as usize);
-        if from_skb(skb, 0, bytes.as_mut_ptr()) != 0 {
-            return;
-        }
-        slice(bytes.as_ptr(), 0, 0, HEADERS).cast::<[u8; HEADERS]>().as_ref()
-    };
-    work(&Buffer { skb, device: index, bytes: &bytes, headers });
+/// Gives an address a type, so that the verifier lets it be read. This compiles to nothing.
+#[inline(always)]
+fn cast(address: usize, to: Type) -> usize {
+    // SAFETY: the daemon turns this into a call of the kfunc, which has this signature.
+    unsafe {
+        let cast: unsafe extern "C" fn(usize, u64) -> usize =
+            core::mem::transmute(Kfunc::Cast as usize);
+        cast(address, to as u64)
+    }
 }
 
 /// Compiles to one load, whose offset the daemon replaces.
@@ -67,21 +64,16 @@ fn read<T: Copy>(structure: usize, field: Field) -> T {
     unsafe { ((opaque(structure) + field as usize) as *const T).read_volatile() }
 }
 
-impl Buffer<'_> {
+impl Buffer {
     /// The `struct skb_shared_info`, which lies behind the buffer's head.
     #[inline(always)]
     fn shared_info(&self) -> usize {
         let end = read::<usize>(self.skb, Field::Head) + read::<u32>(self.skb, Field::End) as usize;
-        // SAFETY: the daemon turns this into a call of the kfunc, which only gives the pointer a type.
-        unsafe {
-            let cast: unsafe extern "C" fn(usize, u64) -> usize =
-                core::mem::transmute(Kfunc::Cast as usize);
-            cast(end, SHARED_INFO as u64)
-        }
+        cast(end, Type::SharedInfo)
     }
 }
 
-impl Packet for Buffer<'_> {
+impl Packet for Buffer {
     #[inline(always)]
     fn udp(&self) -> Result<Udp, Skip> {
         Udp::parse_behind(self, u16::from_be(read(self.skb, Field::Protocol)), 0)
@@ -108,21 +100,26 @@ impl Packet for Buffer<'_> {
     }
 }
 
-impl Bytes for Buffer<'_> {
+impl Bytes for Buffer {
     #[inline(always)]
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        let offset = opaque(offset);
-        if let Some(headers) = self.headers
-            && offset <= HEADERS - N
-        {
-            // SAFETY: the bytes lie in the array, and have no alignment.
-            return Some(unsafe { headers.as_ptr().add(offset).cast::<[u8; N]>().read() });
+        const { assert!(N <= 16) };
+        if offset + N <= self.linear {
+            // SAFETY: the bytes lie in the buffer's head, and an array of them has no alignment.
+            return Some(unsafe {
+                (cast(self.data + offset, Type::Bytes) as *const [u8; N]).read()
+            });
         }
+        // Page fragments can be read only through two calls.
         let mut bytes = MaybeUninit::<[u8; N]>::uninit();
-        // SAFETY: the helper checks the range against the buffer, and on success fills all N bytes.
+        // SAFETY: the daemon turns the first into a call of the kfunc, which has this signature. The
+        // helper checks the range against the buffer, and on success fills all N bytes.
         unsafe {
+            let from_skb: unsafe extern "C" fn(usize, u64, *mut bpf_dynptr) -> i32 =
+                core::mem::transmute(Kfunc::FromBuffer as usize);
             let out = bytes.as_mut_ptr().cast();
-            (bpf_dynptr_read(out, N as u32, self.bytes.as_ptr(), offset as u32, 0) == 0)
+            (from_skb(self.skb, 0, self.whole) == 0
+                && bpf_dynptr_read(out, N as u32, self.whole, offset as u32, 0) == 0)
                 .then(|| bytes.assume_init())
         }
     }

@@ -65,6 +65,9 @@ impl<'a, B: Blocks + ?Sized> Ring<'a, B> {
         let Some(bucket) = self.bucket(fingerprint) else {
             return Push::Crowded;
         };
+        // The swap below waits for the slot's cache line, so that is asked for beside the bucket's.
+        #[cfg(target_arch = "bpf")]
+        self.slot(self.head.load().wrapping_add(1)).map(|slot| slot.check.load());
         for _ in 0..ATTEMPTS {
             let newest = bucket.load();
             acquire();

@@ -13,14 +13,16 @@ pub(crate) fn run() {
         let number = |row: &Value, field| row[field].as_f64().unwrap();
         let megabits = number(&rows[0], "megabits");
         println!(
-            "{megabits} Mbit/s: p99 gap error in the ring and at the peer, and probe's capacity"
+            "{megabits} Mbit/s: p99 gap error in the ring and at the peer, and the capacity by probe and by the upload's batches"
         );
         for row in rows {
-            let capacity = row["capacity_bps"].as_f64().map_or("unknown".into(), |bps| {
-                format!("{:+.2}%", (bps / (megabits * 1e6) - 1.0) * 100.0)
+            let [probe, batches] = ["probe_bps", "batches_bps"].map(|field| {
+                row[field].as_f64().map_or("unknown".into(), |bps| {
+                    format!("{:+.2}%", (bps / (megabits * 1e6) - 1.0) * 100.0)
+                })
             });
             println!(
-                "    {:16} {:8.3} µs {:8.3} µs  {capacity:8} with {:.0}% merged",
+                "    {:16} {:8.3} µs {:8.3} µs  {probe:8} {batches:8} with {:.0}% merged",
                 row["source"].as_str().unwrap(),
                 number(row, "ring_ns") / 1e3,
                 number(row, "peer_ns") / 1e3,

@@ -36,12 +36,16 @@ pub(crate) fn run() {
             nanos(&rigs[index].1, &rigs[if is_elsewhere { 0 } else { index }].1, port)
         });
         let [xdp, trace] = [0, 1].map(|index| rounds.median(index));
+        let (measure, ratio) =
+            (format!("The tracepoint's time for {what}, beside XDP's"), rounds.ratio(1, 0));
+        let result = format!("{ratio} times: {trace:.0} ns and {xdp:.0} ns");
         match is_elsewhere {
             true => println!("The tracepoint's time for {what}\n    {trace:.0} ns"),
-            false => println!(
-                "The tracepoint's time for {what}, beside XDP's\n    {} times: {trace:.0} ns and {xdp:.0} ns",
-                rounds.ratio(1, 0)
-            ),
+            false if port == PORT => {
+                Row { measure: &measure, result, target: "1.3 times", met: ratio.median <= 1.3 }
+                    .print()
+            }
+            false => println!("{measure}\n    {result}"),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use aya_obj::generated::{BPF_PSEUDO_KFUNC_CALL, bpf_insn};
 use quicstamp_common::clock::{NO_HARDWARE, PLACEHOLDER_HELPER};
-use quicstamp_common::trace::{Field, Kfunc, SHARED_INFO};
+use quicstamp_common::trace::{Field, Kfunc, Type};
 
 use crate::sys::btf::{self, Btf};
 
@@ -16,7 +16,7 @@ const ADD: u8 = 0x07;
 const LOAD: u8 = 0x61;
 const SIZE: u8 = 0x18;
 
-const FIELDS: [(Field, &str, &[&str]); 11] = [
+const FIELDS: [(Field, &str, &[&str]); 14] = [
     (Field::Device, "sk_buff", &["dev"]),
     (Field::Protocol, "sk_buff", &["protocol"]),
     (Field::Head, "sk_buff", &["head"]),
@@ -28,13 +28,15 @@ const FIELDS: [(Field, &str, &[&str]); 11] = [
     (Field::Flags, "skb_shared_info", &["tx_flags"]),
     (Field::HardwareTime, "skb_shared_info", &["hwtstamps", "hwtstamp"]),
     (Field::Queue, "sk_buff", &["queue_mapping"]),
+    (Field::Data, "sk_buff", &["data"]),
+    (Field::Len, "sk_buff", &["len"]),
+    (Field::FragmentsLen, "sk_buff", &["data_len"]),
 ];
 
-const KFUNCS: [(Kfunc, &str); 3] = [
-    (Kfunc::FromBuffer, "bpf_dynptr_from_skb"),
-    (Kfunc::Slice, "bpf_dynptr_slice"),
-    (Kfunc::Cast, "bpf_rdonly_cast"),
-];
+const KFUNCS: [(Kfunc, &str); 2] =
+    [(Kfunc::FromBuffer, "bpf_dynptr_from_skb"), (Kfunc::Cast, "bpf_rdonly_cast")];
+
+const TYPES: [(Type, &str); 2] = [(Type::SharedInfo, "skb_shared_info"), (Type::Bytes, "in6_addr")];
 
 /// Where a program has the NIC's time from.
 #[derive(Clone, Copy)]
@@ -72,7 +74,7 @@ pub(super) fn fill_clock(instructions: &mut [bpf_insn], time: HardwareTime) {
 pub(super) struct Tracing {
     pub(super) tracepoints: [u32; 2],
     kfuncs: Vec<(Kfunc, u32)>,
-    shared_info: u32,
+    types: Vec<(Type, u32)>,
     offsets: Vec<(Field, i16)>,
 }
 
@@ -85,9 +87,10 @@ impl Tracing {
             Ok((field, offset.ok_or_else(|| format!("its {structure} has no {}", path[0]))?))
         };
         let kfunc = |&(kfunc, name)| Ok((kfunc, id(btf::FUNC, name)?));
+        let structure = |&(structure, name)| Ok((structure, id(btf::STRUCT, name)?));
         Ok(Self {
             kfuncs: KFUNCS.iter().map(kfunc).collect::<Result<_, String>>()?,
-            shared_info: id(btf::STRUCT, "skb_shared_info")?,
+            types: TYPES.iter().map(structure).collect::<Result<_, String>>()?,
             tracepoints: [
                 id(btf::TYPEDEF, "btf_trace_napi_gro_receive_entry")?,
                 id(btf::TYPEDEF, "btf_trace_napi_gro_frags_entry")?,
@@ -101,8 +104,10 @@ impl Tracing {
         for &(kfunc, id) in &self.kfuncs {
             calls(instructions, kfunc as i32).for_each(|call| link(call, id));
         }
-        let is_type = |step: &&mut bpf_insn| step.code == SET && step.imm == SHARED_INFO;
-        instructions.iter_mut().filter(is_type).for_each(|step| step.imm = self.shared_info as i32);
+        for &(structure, id) in &self.types {
+            let names = |step: &&mut bpf_insn| step.code == SET && step.imm == structure as i32;
+            instructions.iter_mut().filter(names).for_each(|step| step.imm = id as i32);
+        }
         for &(field, offset) in &self.offsets {
             let mut is_found = false;
             for step in &mut *instructions {

@@ -1,6 +1,8 @@
 //! The benchmark's figures, as a line of JSON for each rate and source.
 
 use quicstamp_client::Source;
+use quicstamp_quic::Rate;
+use quicstamp_quic::estimate::Capacity;
 use quicstamp_tests::nic::Settings;
 use quicstamp_tests::percentile;
 use serde_json::json;
@@ -28,13 +30,17 @@ pub(crate) fn run() {
             });
             let merged = report.seen().filter(|seen| seen.merged).count();
 
+            let mut batches = Capacity::new(42);
+            let samples = Vec::from_iter(report.stamped.iter().map(|&(.., sample)| sample));
+            samples.chunk_by(|a, b| a.sent == b.sent).for_each(|batch| batches.add_train(batch));
+
             let _serve = lab.rig.serve(&[]);
             let args = ["192.0.2.2:4433", "--insecure", "--duration", "3", "--max-rate", "10000"];
             let probe = lab.rig.probe(&args).unwrap();
             let figures = json!({
                 "megabits": megabits, "source": name, "ring_ns": ring, "peer_ns": peer,
                 "merged_share": merged as f64 / errors.len() as f64,
-                "capacity_bps": probe["capacity_bps"],
+                "probe_bps": probe["capacity_bps"], "batches_bps": batches.estimate().ok().map(Rate::bps),
             });
             println!("{figures}");
         }
