@@ -10,7 +10,7 @@ use crate::host::{Run, cargo, step, target_dir};
 const COMMIT: &str = "85711ad";
 
 /// The benchmarks that run the release.
-pub(crate) const GROUPS: [&str; 4] = ["goodput", "live", "compatibility", "idle"];
+pub(crate) const GROUPS: [&str; 3] = ["live", "compatibility", "idle"];
 
 /// Of this tree. It is compiled against the release's libraries.
 const CONTENDER: &str = "tests/src/bin/contender.rs";

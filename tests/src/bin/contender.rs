@@ -64,7 +64,7 @@ impl End {
 }
 
 fn program(host: &Host, socket: &Path) -> Box<dyn Any> {
-    if let Some(mode) = ["native", "trace"].into_iter().find(|mode| has(mode)) {
+    if let Some(mode) = ["native", "trace", "generic"].into_iter().find(|mode| has(mode)) {
         let run = |args: &[&str]| {
             let mut command = Command::new(std::env::args().nth(1).unwrap());
             command.args(args).env("QUICSTAMP_SOCKET", socket).env("RUST_LOG", "error");

@@ -2,7 +2,7 @@
 
 use crate::Row;
 use crate::contender::Tree::{Released, This};
-use crate::contender::{Contender, Tree, Upload};
+use crate::contender::{Contender, Upload};
 use crate::spread::Spread;
 
 /// Where a process's memory lies moves its speed by a percent or two. So each is replaced now and then.
@@ -24,16 +24,16 @@ const ROWS: [(&str, &str, f64); 5] = [
 ];
 
 /// Each contender's uploads, by round.
-struct Race(Vec<((Tree, &'static str), Vec<Upload>)>);
+struct Race(Vec<(&'static str, Vec<Upload>)>);
 
 impl Race {
-    fn new(contenders: impl IntoIterator<Item = (Tree, &'static str)>) -> Self {
+    fn new(contenders: impl IntoIterator<Item = &'static str>) -> Self {
         Self(contenders.into_iter().map(|contender| (contender, Vec::new())).collect())
     }
 
     /// In another order in each round, so that nobody always follows the same one.
     fn run_together(&mut self, life: usize) {
-        let start = |&((tree, words), _): &_| Contender::start(tree, tree, words);
+        let start = |&(words, _): &_| Contender::start(This, This, words);
         let mut running = Vec::from_iter(self.0.iter().map(start).enumerate());
         let mut random = fastrand::Rng::with_seed(life as u64);
         for _ in 0..ROUNDS_PER_LIFE {
@@ -42,22 +42,22 @@ impl Race {
         }
     }
 
-    fn uploads(&self, contender: (Tree, &str)) -> &[Upload] {
+    fn uploads(&self, contender: &str) -> &[Upload] {
         let (_, uploads) = self.0.iter().rfind(|entry| entry.0 == contender).unwrap();
         let median = |figure: fn(&Upload) -> f64| Spread::of(uploads.iter().map(figure)).median;
-        let has = |word| contender.1.contains(word);
-        assert!(!has("feed") || median(|one| one.sampled) > 0.99, "{}", contender.1);
+        let has = |word| contender.contains(word);
+        assert!(!has("feed") || median(|one| one.sampled) > 0.99, "{contender}");
         // Only a peer that asks makes the server count its stamps.
         assert!(!has("native") || !has("client") || median(|one| one.stamped) > 0.99);
         uploads
     }
 
     /// Beside the first contender.
-    fn ratio(&self, contender: (Tree, &str), figure: fn(&Upload) -> f64) -> Spread {
+    fn ratio(&self, contender: &str, figure: fn(&Upload) -> f64) -> Spread {
         ratio(self.uploads(contender), &self.0[0].1, figure)
     }
 
-    fn describe(&self, contender: (Tree, &str)) -> String {
+    fn describe(&self, contender: &str) -> String {
         let goodput = self.ratio(contender, |one| one.gigabits);
         let cpu = self.ratio(contender, |one| one.cpu_seconds).median;
         format!("{:.3} times, for {cpu:.2} times the CPU", goodput.confident())
@@ -69,7 +69,7 @@ impl Race {
         println!(
             "The control: goodput of plain quinn behind a program that only passes, beside itself"
         );
-        println!("    {}; {gigabits} Gbit/s", self.describe(*contender));
+        println!("    {}; {gigabits} Gbit/s", self.describe(contender));
     }
 }
 
@@ -78,36 +78,25 @@ fn ratio(uploads: &[Upload], baseline: &[Upload], figure: fn(&Upload) -> f64) ->
 }
 
 pub(crate) fn run() {
-    let current = [PLAIN, PLAIN, SOCKET].into_iter().chain(ROWS.map(|row| row.1));
-    let released = ROWS.map(|row| row.1).into_iter().filter(|&words| words != LOW_LATENCY);
-    let mut race = Race::new(
-        current.map(|words| (This, words)).chain(released.map(|words| (Released, words))),
-    );
+    let mut race = Race::new([PLAIN, PLAIN, SOCKET].into_iter().chain(ROWS.map(|row| row.1)));
     (0..LIVES).for_each(|life| race.run_together(life));
 
     race.print_control();
     for (name, words, target) in ROWS {
-        let mut result = race.describe((This, words));
-        if words != LOW_LATENCY {
-            result += &format!("; the release {}", race.describe((Released, words)));
-        }
-        let met = race.ratio((This, words), |one| one.gigabits).median >= target;
+        let result = race.describe(words);
+        let met = race.ratio(words, |one| one.gigabits).median >= target;
         let (measure, target) = (&format!("Goodput of {name}"), &format!("{target:.2} times"));
         Row { measure, result, target, met }.print();
     }
-    let gain = ratio(race.uploads((This, FEED)), race.uploads((This, SOCKET)), |one| one.gigabits);
+    let gain = ratio(race.uploads(FEED), race.uploads(SOCKET), |one| one.gigabits);
     Row {
         measure: "Goodput with a feed, beside socket timestamps with GRO off",
-        result: format!(
-            "{:.3} times; those have {}",
-            gain.confident(),
-            race.describe((This, SOCKET))
-        ),
+        result: format!("{:.3} times; those have {}", gain.confident(), race.describe(SOCKET)),
         target: "1.25 times",
         met: gain.median >= 1.25,
     }
     .print();
-    let wire = race.ratio((This, EVERYTHING), |one| one.wire_bytes);
+    let wire = race.ratio(EVERYTHING, |one| one.wire_bytes);
     Row {
         measure: "Bytes on the wire with every extension on",
         result: format!("{:.4} times", wire.confident()),

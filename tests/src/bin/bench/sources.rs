@@ -17,14 +17,16 @@ const LEAST_GIGABITS: f64 = 0.51;
 const PLAIN: &str = "";
 const SOCKET: &str = "server gro-off";
 const XDP: &str = "server native";
+const GENERIC: &str = "server generic";
 const TRACEPOINT: &str = "server trace";
 
-const ROWS: [(&str, &str); 6] = [
+const ROWS: [(&str, &str); 7] = [
     ("Plain quinn: GRO on, no program", PLAIN),
     ("The control: the same again", PLAIN),
     ("Socket, with GRO off", SOCKET),
     ("XDP", XDP),
     ("Tracepoint", TRACEPOINT),
+    ("XDP in generic mode", GENERIC),
     // For any XDP program veth copies each packet, which a NIC does not.
     ("Plain quinn behind XDP that only passes", "passer"),
 ];
@@ -60,10 +62,10 @@ pub(crate) fn run() {
         println!("    {name:40} {nanos:5.0}  {}  {merged:.1}", ratio(row, &receptions[0]));
 
         assert!(median(|one| one.gigabits) > LEAST_GIGABITS, "the rate is not carried");
-        assert_eq!(merged > 2.0, words != SOCKET, "GRO is not as stated");
+        assert!(words == GENERIC || (merged > 2.0) == (words != SOCKET), "GRO is not as stated");
         match words {
             SOCKET => assert!(median(|one| one.from_socket) > 0.99),
-            XDP | TRACEPOINT => assert!(median(|one| one.from_daemon) > 0.99),
+            XDP | TRACEPOINT | GENERIC => assert!(median(|one| one.from_daemon) > 0.99),
             _ => {}
         }
     }

@@ -84,6 +84,10 @@ impl Examination<'_> {
             is_sure = start.level != Level::Note;
             findings.extend([trace, Finding::ok("advice", advice), start]);
         }
+        if self.config.mode == Mode::Generic {
+            let detail = "generic mode copies each packet, and takes more CPU than no daemon";
+            findings.push(Finding::note("cost", detail, "use another mode, or no daemon"));
+        }
         if let Some(before) = served {
             sleep(WATCH).await;
             findings.extend(self.served().map(|after| clock::live(&before, &after, nic.is_ok())));
@@ -162,7 +166,7 @@ const fn advice(
         (true, false) if matches!(clock, Some(true)) => {
             "`--mode native`, the only way to hardware time on this host"
         }
-        (true, _) if !is_harmful => "`--mode native`, which costs least",
+        (true, _) if !is_harmful => "`--mode native`, which other devices pay nothing for",
         (_, true) => "`--mode trace`, which is as exact as XDP and has none of its effects",
         (true, false) => "`--mode native` if its effects are acceptable, or else no daemon",
         (false, false) => "no daemon: servers get exact stamps from their sockets",
@@ -181,7 +185,7 @@ const fn gain(blocked: bool, hardware: bool, gro: bool) -> &'static str {
             "a time for each packet with GRO on, where GRO gives up to 64 of them one socket timestamp. Interrupt coalescing remains."
         }
         _ => {
-            "little. Without GRO or a hardware clock, the library's socket timestamps are about as good."
+            "little. Without GRO or a hardware clock, the library's socket timestamps are as good, and the program only adds its cost."
         }
     }
 }
