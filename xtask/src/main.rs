@@ -37,7 +37,7 @@ enum Task {
     Elsewhere,
     /// Run the benchmarks and print their ratios
     Bench {
-        /// Run only these groups; `links` also takes `--trace FILE` and `--plot FILE`
+        /// Run only these groups; `links` also takes `--plot FILE`, and `traces` `--trace FILE`
         #[arg(allow_hyphen_values = true)]
         groups: Vec<String>,
     },

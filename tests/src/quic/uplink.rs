@@ -1,15 +1,20 @@
 //! Uploads through one emulated bottleneck, on endpoints without instruments.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use quicstamp_quic::Config;
 use quicstamp_quic::quinn::Binding;
-use quicstamp_testbed::{Path, Relay, Usage};
-use quinn::congestion::ControllerFactory;
-use quinn::{ClientConfig, Connection, Endpoint, EndpointConfig, ServerConfig, TransportConfig};
+use quicstamp_quic::{Config, LowLatencyConfig};
+use quicstamp_testbed::{LivePath, Path, Relay, Usage};
+use quinn::congestion::{BbrConfig, CubicConfig};
+use quinn::crypto::rustls::QuicClientConfig;
+use quinn::{
+    ClientConfig, Connection, Endpoint, EndpointConfig, SendStream, ServerConfig, TokioRuntime,
+    TransportConfig,
+};
 use rustix::net::sockopt;
 
 use super::{client_tls, server_tls};
@@ -17,12 +22,26 @@ use crate::Rig;
 
 static ZEROS: [u8; 1 << 16] = [0; _];
 
-/// Makes a flow's congestion controller.
-pub type Control = fn(&Binding) -> Arc<dyn ControllerFactory + Send + Sync>;
+/// No flow sends more.
+const ENDLESS: usize = 2_000_000_000;
+
+/// A flow's congestion controller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control {
+    Stamps,
+    /// The same one, on an endpoint that is no binding's.
+    AckTimes,
+    Cubic,
+    Bbr,
+}
+
+/// When the last datagram came that began with each number.
+type Frames = Arc<Mutex<BTreeMap<u32, Instant>>>;
 
 /// A path on loopback, and a server behind it that has no daemon and discards what it gets.
 pub struct Uplink {
-    path: Arc<Mutex<Path>>,
+    pub frames: Frames,
+    path: Arc<Mutex<LivePath>>,
     server: Endpoint,
     rig: Rig,
 }
@@ -34,8 +53,8 @@ pub struct Flow {
 }
 
 impl Uplink {
-    /// Needs a runtime. The path's time begins anew.
-    pub fn new(mut path: Path) -> Self {
+    /// Needs a runtime.
+    pub fn new(path: Path) -> Self {
         let rig = Rig::without_daemon();
         let binding = Binding::new(Config::default().listener(&rig.options()));
         let mut transport = TransportConfig::default();
@@ -44,12 +63,12 @@ impl Uplink {
         config.transport_config(transport.into());
         let server =
             binding.endpoint(EndpointConfig::default(), Some(config), socket(&rig)).unwrap();
-        tokio::spawn(discard(server.clone()));
-        path.start = std::time::Instant::now();
-        Self { path: Arc::new(path.into()), server, rig }
+        let frames = Frames::default();
+        tokio::spawn(discard(server.clone(), frames.clone()));
+        Self { frames, path: LivePath::new(path), server, rig }
     }
 
-    pub fn path(&self) -> MutexGuard<'_, Path> {
+    pub fn path(&self) -> MutexGuard<'_, LivePath> {
         self.path.lock().unwrap()
     }
 
@@ -62,10 +81,24 @@ impl Uplink {
         let relay = Relay::on(self.path.clone(), self.socket(), self.socket(), server).unwrap();
         let binding = Binding::new(Config::default().listener(&self.rig.options()));
         let mut transport = TransportConfig::default();
-        transport.congestion_controller_factory(control(&binding));
-        let mut config = ClientConfig::new(binding.client_crypto(client_tls()).unwrap());
+        transport.congestion_controller_factory(match control {
+            Control::Stamps => binding.low_latency(),
+            Control::AckTimes => Arc::new(LowLatencyConfig::default()),
+            Control::Cubic => Arc::new(CubicConfig::default()),
+            Control::Bbr => Arc::new(BbrConfig::default()),
+        });
+        let (settings, socket) = (EndpointConfig::default(), self.socket());
+        let (mut config, endpoint) = match control {
+            Control::AckTimes => (
+                ClientConfig::new(Arc::new(QuicClientConfig::try_from(client_tls()).unwrap())),
+                Endpoint::new(settings, None, socket, Arc::new(TokioRuntime)).unwrap(),
+            ),
+            _ => (
+                ClientConfig::new(binding.client_crypto(client_tls()).unwrap()),
+                binding.endpoint(settings, None, socket).unwrap(),
+            ),
+        };
         config.transport_config(transport.into());
-        let endpoint = binding.endpoint(EndpointConfig::default(), None, self.socket()).unwrap();
         let connecting = endpoint.connect_with(config, relay.address, "localhost").unwrap();
         Flow { connection: connecting.await.unwrap(), endpoint, _relay: relay }
     }
@@ -75,13 +108,23 @@ impl Uplink {
         let [start, end] = [start, end].map(Duration::from_secs_f64);
         let deadline = self.path().start + end;
         tokio::time::sleep_until(deadline.into()).await;
-        self.path().up.usage(start..end)
+        self.path().up.link.usage(start..end)
     }
 
     /// Connects a flow that sends until it is dropped, or has sent 2 GB.
     pub async fn saturate(&self, control: Control) -> Flow {
         let flow = self.connect(control).await;
-        tokio::spawn(upload(flow.connection.clone(), 2_000_000_000));
+        tokio::spawn(upload(flow.connection.clone(), ENDLESS));
+        flow
+    }
+
+    /// Connects one that has the server send likewise, on CUBIC.
+    pub async fn download(&self) -> Flow {
+        let flow = self.connect(Control::Cubic).await;
+        let (_, mut answer) = flow.connection.open_bi().await.unwrap();
+        tokio::spawn(async move {
+            while let Ok(Some(_)) = answer.read_chunk(usize::MAX, true).await {}
+        });
         flow
     }
 }
@@ -106,7 +149,10 @@ fn socket(rig: &Rig) -> UdpSocket {
 }
 
 async fn upload(connection: Connection, len: usize) -> anyhow::Result<()> {
-    let mut stream = connection.open_uni().await?;
+    fill(connection.open_uni().await?, len).await
+}
+
+async fn fill(mut stream: SendStream, len: usize) -> anyhow::Result<()> {
     for start in (0..len).step_by(ZEROS.len()) {
         stream.write_chunk(Bytes::from_static(&ZEROS[..ZEROS.len().min(len - start)])).await?;
     }
@@ -115,8 +161,9 @@ async fn upload(connection: Connection, len: usize) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn discard(server: Endpoint) {
+async fn discard(server: Endpoint, frames: Frames) {
     while let Some(incoming) = server.accept().await {
+        let frames = frames.clone();
         tokio::spawn(async move {
             let connection = incoming.await.ok()?;
             loop {
@@ -125,7 +172,12 @@ async fn discard(server: Endpoint) {
                         let mut stream = stream.ok()?;
                         while stream.read_chunk(usize::MAX, true).await.ok()?.is_some() {}
                     }
-                    datagram = connection.read_datagram() => if datagram.is_err() { return Some(()) },
+                    streams = connection.accept_bi() => drop(tokio::spawn(fill(streams.ok()?.0, ENDLESS))),
+                    datagram = connection.read_datagram() => {
+                        let Ok(datagram) = datagram else { return Some(()) };
+                        let number = datagram.first_chunk().copied().map(u32::from_be_bytes);
+                        frames.lock().unwrap().extend(number.map(|number| (number, Instant::now())));
+                    }
                 }
             }
         });

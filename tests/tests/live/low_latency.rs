@@ -4,13 +4,12 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quicstamp_quic::quinn::Binding;
-use quicstamp_quic::{AckFormat, Rate, Timestamps};
+use quicstamp_quic::{AckFormat, LowLatencyConfig, LowLatencyState, Rate, Times, Timestamps};
 use quicstamp_testbed::{Capacity, Link, Path};
-use quicstamp_tests::quic::{Pair, Setup, Uplink, noq as on_noq};
+use quicstamp_tests::quic::{Control, Flow, Pair, Setup, Uplink, client_tls, noq as on_noq};
 use quicstamp_tests::udp::PORT;
 use quicstamp_tests::{PATIENCE, Rig, Testbed, until};
-use quinn::congestion::CubicConfig;
+use quinn::congestion::Cubic;
 
 /// CUBIC's window grows past this on each link here, since no queue is shorter.
 const LARGE: u64 = 200_000;
@@ -40,11 +39,12 @@ fn is_full_and_short(used: f64, p95: Duration) -> bool {
 #[tokio::test]
 async fn the_queue_is_short_where_cubics_is_long_also_after_a_migration() {
     let (ours, cubics) = (Uplink::new(link(6)), Uplink::new(link(6)));
-    let flow = ours.saturate(Binding::low_latency).await;
-    let plain = cubics.saturate(|_| Arc::new(CubicConfig::default())).await;
+    let flow = ours.saturate(Control::Stamps).await;
+    let plain = cubics.saturate(Control::Cubic).await;
     await_second(&cubics, |_, p95| p95 > Duration::from_millis(300)).await;
     await_second(&ours, is_full_and_short).await;
-    assert!(plain.connection.target_rate().is_none());
+    assert_eq!((plain.connection.target_rate(), plain.connection.controller_times()), (None, None));
+    assert!(flow.connection.congestion_state().into_any().is::<Cubic>());
 
     flow.endpoint.rebind(ours.socket()).unwrap();
     ours.path().rtt *= 3;
@@ -52,25 +52,65 @@ async fn the_queue_is_short_where_cubics_is_long_also_after_a_migration() {
     await_second(&ours, is_full_and_short).await;
 }
 
-#[tokio::test]
-async fn the_target_rate_rises_to_the_link_and_its_feed_ends() {
-    let uplink = Uplink::new(link(6));
-    let flow = uplink.connect(Binding::low_latency).await;
-    let (connection, start) = (&flow.connection, Instant::now());
-    let mut rates = connection.target_rates().unwrap();
-    let mut rate = rates.next().await.unwrap();
-    assert!(rate.bps() <= 1_000_000);
-    let period = Duration::from_millis(30);
-    while !(4_000_000..6_000_000).contains(&rate.bps()) {
+/// Sends a frame every 30 ms at the `rate`, until that is `wanted`.
+async fn encode(flow: &Flow, mut rate: impl FnMut() -> Rate, wanted: std::ops::Range<u64>) {
+    let (start, period) = (Instant::now(), Duration::from_millis(30));
+    loop {
+        let rate = rate();
+        if wanted.contains(&rate.bps()) {
+            return;
+        }
         assert!(start.elapsed() < PATIENCE, "{rate}");
         for _ in 0..rate.bytes_in(period).div_ceil(1000) {
-            connection.send_datagram(vec![0; 1000].into()).unwrap();
+            flow.connection.send_datagram(vec![0; 1000].into()).unwrap();
         }
         tokio::time::sleep(period).await;
-        rate = rates.try_next().unwrap_or(rate);
     }
-    connection.close(0_u8.into(), b"");
+}
+
+#[tokio::test]
+async fn the_target_rate_rises_to_the_link_falls_without_acks_and_its_feed_ends() {
+    let uplink = Uplink::new(link(6));
+    let flow = uplink.connect(Control::Stamps).await;
+    let mut rates = flow.connection.target_rates().unwrap();
+    let mut rate = rates.next().await.unwrap();
+    assert!(rate.bps() <= 1_000_000);
+    let mut fed = || {
+        rate = rates.try_next().unwrap_or(rate);
+        rate
+    };
+    encode(&flow, &mut fed, 4_000_000..6_000_000).await;
+    uplink.path().down.loss = 1.0;
+    encode(&flow, &mut fed, 0..100_000).await;
+    assert!(flow.connection.target_rate().unwrap().bps() < 100_000);
+    uplink.path().down.loss = 0.0;
+    encode(&flow, &mut fed, 4_000_000..6_000_000).await;
+    flow.connection.close(0_u8.into(), b"");
     tokio::time::timeout(PATIENCE, async { while rates.next().await.is_some() {} }).await.unwrap();
+}
+
+#[tokio::test]
+async fn it_needs_no_binding() {
+    let uplink = Uplink::new(link(6));
+    let flow = uplink.connect(Control::AckTimes).await;
+    encode(&flow, || flow.connection.target_rate().unwrap(), 4_000_000..6_000_000).await;
+    let state =
+        flow.connection.congestion_state().into_any().downcast::<LowLatencyState>().unwrap();
+    assert_eq!([state.times(), flow.connection.controller_times().unwrap()], [Times::Acks; 2]);
+    drop(flow);
+    let _flow = uplink.saturate(Control::AckTimes).await;
+    await_second(&uplink, |_, _| true).await;
+    await_second(&uplink, is_full_and_short).await;
+}
+
+#[tokio::test]
+async fn losses_by_chance_do_not_slow_it() {
+    let mut path = link(12);
+    path.up.loss = 0.01;
+    let uplink = Uplink::new(path);
+    let flow = uplink.saturate(Control::Stamps).await;
+    until("many are lost", || flow.connection.stats().path.lost_packets > 30).await;
+    await_second(&uplink, is_full_and_short).await;
 }
 
 fn shaped() -> Rig {
@@ -84,7 +124,7 @@ fn roomy(setup: Setup) -> Setup {
 }
 
 #[tokio::test]
-async fn with_a_stock_peer_it_is_cubic_and_with_any_format_it_is_not() {
+async fn it_takes_the_stamps_of_any_format_and_else_the_times_of_acks() {
     let rig = shaped();
     for format in AckFormat::ALL.iter().copied().map(Some).chain([None]) {
         let client = Setup::client(&rig).format(format.unwrap_or_default());
@@ -95,10 +135,44 @@ async fn with_a_stock_peer_it_is_cubic_and_with_any_format_it_is_not() {
         };
         let pair = Pair::with(&rig, Setup { low_latency: true, ..client }, server).await;
         pair.upload(1_000_000).await;
-        let is_small = || pair.up.congestion_state().window() < LARGE;
-        assert_eq!(is_small(), format.is_some(), "{format:?}");
+        assert!(pair.up.congestion_state().window() < LARGE, "{format:?}");
+        let times = if format.is_some() { Times::Stamps } else { Times::Acks };
+        while pair.up.controller_times() != Some(times) {
+            assert!(pair.up.stats().udp_tx.bytes < 30_000_000, "{format:?}");
+            pair.upload(500_000).await;
+        }
         pair.shut_down(&rig.server).await;
     }
+}
+
+#[tokio::test]
+async fn a_setting_makes_it_cubic_for_a_stock_peer() {
+    let (rig, config) = (shaped(), Arc::new(*LowLatencyConfig::default().ack_times(false)));
+    let client = Setup::client(&rig).transport(|it| it.congestion_controller_factory(config));
+    let pair = Pair::with(&rig, client, roomy(Setup::server(&rig)).stock()).await;
+    pair.upload(1_000_000).await;
+    assert!(pair.up.congestion_state().window() > LARGE);
+    assert_eq!(pair.up.controller_times(), Some(Times::Neither));
+}
+
+#[tokio::test]
+async fn on_plain_noq_it_keeps_its_window_small_and_has_a_rate() {
+    let rig = shaped();
+    let mut transport = noq::TransportConfig::default();
+    transport.congestion_controller_factory(Arc::new(LowLatencyConfig::default()));
+    let tls = noq::crypto::rustls::QuicClientConfig::try_from(client_tls()).unwrap();
+    let mut config = noq::ClientConfig::new(Arc::new(tls));
+    config.transport_config(transport.into());
+    let (socket, runtime) =
+        (Rig::bind(&rig.client, (Ipv4Addr::UNSPECIFIED, 0)), Arc::new(noq::TokioRuntime));
+    let client = noq::Endpoint::new(noq::EndpointConfig::default(), None, socket, runtime).unwrap();
+    let server = Setup::server(&rig).build_noq(&rig.server, false);
+    let dial = client.connect_with(config, (rig.server.v4, PORT).into(), "localhost").unwrap();
+    let (up, down) = tokio::join!(dial, on_noq::accept(&server));
+    let up = up.unwrap();
+    on_noq::transfer(&up, &down, 1_000_000).await;
+    assert!(up.path_stats(noq::PathId::ZERO).unwrap().cwnd < LARGE);
+    assert!(up.controller_times() == Some(Times::Acks) && up.target_rate().is_some());
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ mod trials;
 pub use available::{AvailableBandwidth, chirp};
 pub use capacity::Capacity;
 pub use delay::{Delay, DelayEstimator};
-pub use low_latency::LowLatency;
+pub use low_latency::{LowLatency, Outlook, Times};
 pub use meter::{PathMeter, Progress};
 pub use quicstamp_proto::Rate;
 pub use resume::{CarefulResume, Handover, Phase, Saved};

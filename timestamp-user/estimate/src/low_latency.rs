@@ -1,24 +1,31 @@
 //! Congestion control for a full link with a short queue.
 //!
-//! The window is what the path delivers in one round trip without the forward queue, and a little
-//! more. Stamps are what tell that queue from delay on the way back, which the window must cover.
+//! [`arrivals`] says when each packet arrived, by stamps or else by ACKs. From that, [`law`] sets the
+//! window, [`losses`] tells a full buffer from chance, and [`encoder`] offers a rate. Within them,
+//! times are seconds since the controller was made, sizes are bytes, and rates are bytes a second.
 
+mod arrivals;
+mod backlog;
 mod encoder;
 mod floor;
-mod flow;
-mod gauge;
-mod steering;
+mod law;
+mod losses;
+mod rival;
+mod service;
+mod start;
+mod stubborn;
 
 use std::time::{Duration, Instant};
 
 use quicstamp_proto::{Rate, Sample};
 
+use self::arrivals::Arrivals;
+pub use self::arrivals::Times;
+use self::backlog::Backlog;
 use self::encoder::Encoder;
-use self::steering::Steering;
+use self::law::Law;
+use self::start::Jump;
 use crate::Handover;
-
-/// The largest jump, in initial windows.
-const JUMP: u64 = 32;
 
 /// The wrapped controller grows only up to this many times the window in use.
 const HEADROOM: u64 = 2;
@@ -26,48 +33,30 @@ const HEADROOM: u64 = 2;
 /// An encoder is offered a little more than the wrapped window carries, or that would never grow.
 const PUSH: f64 = 1.2;
 
-/// Stamps have stopped when ACKs come without for this long, and for two round trips.
-const SILENCE: Duration = Duration::from_millis(500);
+/// The share of the target that the queue is held at. The rest is for fairness and for bursts.
+const AIM: f64 = 0.7;
 
 /// Holds a controller that reacts to loss, such as CUBIC, down to a short queue.
 ///
-/// Tell it of each ACK and each congestion event ahead of the wrapped controller, carry out each
-/// [`Handover`], and send by [`window`](Self::window). Use one for each path.
+/// Tell it of each event ahead of the wrapped controller, carry out each [`Handover`], and send by
+/// [`window`](Self::window). Use one for each path.
 ///
-/// The window never exceeds the wrapped controller's, and that is started anew with a larger one
-/// only once, with at most 32 initial windows. So that is all that false stamps can gain.
+/// The window never exceeds the wrapped controller's, and that is started anew with a larger one only
+/// once, with at most 32 initial windows. Beyond that, false stamps can keep losses from it or send it
+/// back to slow start, but only while under 4% of the packets are lost.
 #[derive(Clone, Debug)]
 pub struct LowLatency {
-    target: Duration,
-    /// Absent without stamps.
-    steering: Option<Steering>,
-    encoder: Encoder,
     created: Instant,
-    /// At that moment.
-    wall_clock: Duration,
-    initial_window: u64,
-    /// What has been acknowledged since the last sample.
-    unstamped: Option<Unstamped>,
+    aim: f64,
+    arrivals: Arrivals,
+    /// Absent while there are no times to go by.
+    law: Option<Law>,
+    encoder: Encoder,
     jump: Jump,
     /// The last congestion event that counted.
     recovery: Option<Instant>,
-    rtt: Duration,
+    rtt: f64,
     packet_size: u64,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Unstamped {
-    first_sent: Instant,
-    first_acked: Instant,
-    bytes: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Jump {
-    Possible,
-    /// With the window that slow start would have reached.
-    Unconfirmed(u64),
-    Over,
 }
 
 impl LowLatency {
@@ -75,58 +64,70 @@ impl LowLatency {
     pub const TARGET: Duration = Duration::from_millis(20);
 
     /// The forward queue is to stay below `target`, which counts as at least 1 ms.
-    /// `initial_window` is the wrapped controller's. `wall_clock` is `now` as Unix time, by which
-    /// competing flows agree on when to look for a short queue.
-    pub fn new(now: Instant, wall_clock: Duration, target: Duration, initial_window: u64) -> Self {
+    /// `initial_window` is the wrapped controller's. The second argument has no effect.
+    pub fn new(now: Instant, _: Duration, target: Duration, initial_window: u64) -> Self {
         Self {
-            target: target.max(Duration::from_millis(1)),
-            steering: None,
-            encoder: Encoder::new(now),
             created: now,
-            wall_clock,
-            initial_window,
-            unstamped: None,
-            jump: Jump::Possible,
+            aim: AIM * target.max(Duration::from_millis(1)).as_secs_f64(),
+            arrivals: Arrivals::new(),
+            law: None,
+            encoder: Encoder::new(),
+            jump: Jump::new(initial_window),
             recovery: None,
-            rtt: Duration::ZERO,
+            rtt: 0.0,
             packet_size: 1200,
         }
     }
 
     /// Gives up the jump. A connection should allow one, however many paths its peer opens.
     pub fn forgo_jump(&mut self) {
-        if self.jump == Jump::Possible {
-            self.jump = Jump::Over;
-        }
+        self.jump.forgo();
+    }
+
+    /// Gives the wrapped controller its way whenever there are no stamps.
+    pub fn forgo_ack_times(&mut self) {
+        self.arrivals.forgo_acks();
     }
 
     /// The window to send by, given the wrapped controller's.
     pub fn window(&self, wrapped: u64) -> u64 {
-        let limit = self.steering.as_ref().and_then(Steering::window);
-        limit.map_or(wrapped, |limit| limit.min(wrapped))
+        self.law.as_ref().map_or(wrapped, |law| wrapped.min(law.window() as u64))
     }
 
     /// Whether the wrapped controller is to hear that the sender is limited by the application.
     /// Otherwise its window would grow without ever being tried.
     pub fn holds_back(&self, wrapped: u64) -> bool {
-        wrapped > self.window(wrapped).saturating_mul(HEADROOM)
+        self.law.as_ref().is_some_and(|law| wrapped / HEADROOM > law.full_window() as u64)
     }
 
-    /// The rate of payload that an encoder should produce.
+    /// The rate of payload that an encoder should produce, as of the last ACK.
     pub fn target_rate(&self) -> Rate {
-        self.encoder.rate()
+        self.encoder.backlog.rate(f64::NEG_INFINITY)
+    }
+
+    /// What it has to tell an application until the next event.
+    pub fn outlook(&self) -> Outlook {
+        Outlook {
+            created: self.created,
+            backlog: self.encoder.backlog,
+            times: self.arrivals.times(),
+        }
+    }
+
+    /// So many bytes have been sent at once. Returns whether that has changed the [`Outlook`].
+    pub fn on_sent(&mut self, now: Instant, bytes: u64) -> bool {
+        self.encoder.backlog.on_sent(|| seconds(self.created, now), bytes as f64)
     }
 
     /// A packet of `bytes` is newly acknowledged.
     pub fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64) {
-        let first = Unstamped { first_sent: sent, first_acked: now, bytes: 0 };
-        self.unstamped.get_or_insert(first).bytes += bytes;
-        self.encoder.on_ack(bytes);
-        self.rtt = now.saturating_duration_since(sent);
+        let (now, sent) = (self.time(now), self.time(sent));
+        self.arrivals.on_ack(now, sent, bytes as f64);
+        self.encoder.on_ack(bytes as f64);
+        self.jump.on_ack(bytes);
+        self.rtt = (now - sent).max(1e-6);
         self.packet_size = self.packet_size.max(bytes);
-        if let Jump::Unconfirmed(window) = &mut self.jump {
-            *window += bytes;
-        }
+        self.law.iter_mut().for_each(|law| law.losses.on_ack());
     }
 
     /// An ACK has ended. `samples` are those of this path since the last call, in any order.
@@ -139,65 +140,38 @@ impl LowLatency {
         wrapped: u64,
     ) -> Option<Handover> {
         samples.sort_unstable_by_key(|sample| sample.received);
-        let created = self.created;
-        let mut samples = samples.iter().filter(|sample| sample.sent >= created);
-        if self.steering.is_none()
-            && let Some(first) = samples.next()
-        {
-            let wall_clock = self.wall_clock.as_secs_f64() + seconds(created, first.sent);
-            self.steering
-                .insert(Steering::new(self.target, first, wall_clock))
-                .on_sample(first, None);
-            // Rates count from the first sample.
-            let later = samples.clone().map(|sample| sample.size as u64).sum();
-            self.unstamped = self.unstamped.filter(|_| later > 0).map(|acked| Unstamped {
-                first_sent: now,
-                bytes: acked.bytes.min(later),
-                ..acked
-            });
-        }
-        if let Some(steering) = &mut self.steering {
-            for sample in samples {
-                // Only the stack's own count of bytes is believed.
-                let acked = self.unstamped.take().map(|acked| (acked.first_sent, acked.bytes));
-                steering.on_sample(sample, acked);
-            }
-        }
-        let patience = SILENCE.max(2 * self.rtt);
-        match (self.unstamped, &mut self.steering) {
-            (Some(acked), _) if now > acked.first_acked + patience => {
-                (self.steering, self.unstamped) = (None, None);
-                self.forgo_jump();
-            }
-            (None, Some(steering)) => steering.steer(now, in_flight, self.packet_size),
-            _ => {}
+        let (now, packet) = (self.time(now), self.packet_size as f64);
+        let back = self.law.as_ref().map_or(0.0, Law::back);
+        self.arrivals.on_end_acks((self.created, now), samples, back, |arrival| {
+            self.law
+                .get_or_insert_with(|| Law::new(self.aim, &arrival, wrapped as f64))
+                .on_arrival(&arrival, packet);
+            self.jump.on_arrival(&arrival);
+        });
+        if self.arrivals.times() == Times::Neither && self.law.take().is_some() {
+            self.forgo_jump();
         }
 
-        let allowed = PUSH * wrapped as f64 / self.rtt.as_secs_f64().max(1e-6);
-        let capacity = self.steering.as_ref().and_then(Steering::capacity);
-        self.encoder.update(now, capacity.map_or(allowed, |rate| rate.min(allowed)), app_limited);
-        self.try_jump(app_limited, wrapped)
+        let allowed = PUSH * wrapped as f64 / self.rtt;
+        let law = self.law.as_ref();
+        let path = encoder::Path {
+            capacity: law.and_then(Law::capacity).map_or(allowed, |rate| rate.min(allowed)),
+            pipe: law.map_or(self.rtt, Law::pipe),
+            in_flight: in_flight as f64,
+            app_limited,
+        };
+        self.encoder.update(now, path);
+        let law = self.law.as_mut()?;
+        let restart = law.restarts(now, wrapped as f64);
+        let jump = self.jump.take(law, app_limited, wrapped);
+        jump.or(restart.then_some(Handover { window: wrapped, congested: false }))
     }
 
-    /// Goes to half of what the first flights' dispersion shows. That is the narrowest link, and not
-    /// what is free of it.
-    fn try_jump(&mut self, app_limited: bool, wrapped: u64) -> Option<Handover> {
-        let (steering, largest) = (self.steering.as_ref()?, JUMP * self.initial_window);
-        match self.jump {
-            Jump::Possible if !steering.is_starting() || wrapped >= largest => {
-                self.jump = Jump::Over;
-            }
-            Jump::Possible if !app_limited => {
-                let window = (steering.dispersed_window()? / 2).min(largest);
-                if window > wrapped.saturating_mul(2) {
-                    self.jump = Jump::Unconfirmed(wrapped);
-                    return Some(Handover { window, congested: false });
-                }
-            }
-            Jump::Unconfirmed(window) if window >= largest => self.jump = Jump::Over,
-            _ => {}
-        }
-        None
+    /// So many bytes are newly found to be lost. Returns whether that is congestion. If not, tell
+    /// neither [`on_congestion`](Self::on_congestion) nor the wrapped controller.
+    pub fn on_loss(&mut self, now: Instant, bytes: u64) -> bool {
+        let (now, packets) = (self.time(now), bytes.div_ceil(self.packet_size) as f64);
+        self.law.as_mut().is_none_or(|law| law.on_loss(now, packets))
     }
 
     /// A packet that was sent at `sent` is lost or marked. Tell the wrapped controller afterwards.
@@ -206,18 +180,44 @@ impl LowLatency {
             return None;
         }
         self.recovery = Some(now);
+        self.encoder.end_start();
         // The wrapped controller must back off from a window that was in use, and earned.
-        let in_use = self.steering.as_ref().and_then(Steering::window_at_loss).unwrap_or(wrapped);
-        let window = match std::mem::replace(&mut self.jump, Jump::Over) {
-            Jump::Unconfirmed(earned) => earned.min(in_use),
-            _ => in_use,
-        };
+        let now = self.time(now);
+        let in_use =
+            self.law.as_mut().map_or(wrapped, |law| law.on_congestion(now, wrapped as f64) as u64);
+        let window = in_use.min(self.jump.take_back());
         (window < wrapped).then_some(Handover { window, congested: false })
+    }
+
+    fn time(&self, instant: Instant) -> f64 {
+        seconds(self.created, instant)
+    }
+}
+
+/// What a [`LowLatency`] controller has to tell an application.
+#[derive(Clone, Copy, Debug)]
+pub struct Outlook {
+    created: Instant,
+    backlog: Backlog,
+    times: Times,
+}
+
+impl Outlook {
+    /// The rate of payload that an encoder should produce at `now`. It falls while ACKs are overdue.
+    pub fn target_rate(&self, now: Instant) -> Rate {
+        self.backlog.rate(seconds(self.created, now))
+    }
+
+    /// What the controller goes by.
+    pub const fn times(&self) -> Times {
+        self.times
     }
 }
 
 /// The seconds from `earlier` to `later`, with their sign.
 fn seconds(earlier: Instant, later: Instant) -> f64 {
-    later.saturating_duration_since(earlier).as_secs_f64()
-        - earlier.saturating_duration_since(later).as_secs_f64()
+    match later.checked_duration_since(earlier) {
+        Some(time) => time.as_secs_f64(),
+        None => -(earlier - later).as_secs_f64(),
+    }
 }

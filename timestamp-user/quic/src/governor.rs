@@ -1,5 +1,6 @@
 //! What a congestion controller of the binding's is, apart from any stack.
 
+use std::any::Any;
 use std::time::{Duration, Instant};
 
 use quicstamp_estimate::Handover;
@@ -13,10 +14,20 @@ pub(crate) trait Governor: Clone + Send + Sync + 'static {
 
     fn on_end_acks(&mut self, now: Instant, load: Load) -> Option<Handover>;
 
+    /// Whether a loss is no congestion, so that nobody is to hear of it.
+    fn excuses(&mut self, _now: Instant, _event: Congestion) -> bool {
+        false
+    }
+
     /// Comes ahead of the wrapped controller's own call.
     fn on_congestion(&mut self, now: Instant, event: Congestion, wrapped: u64) -> Option<Handover>;
 
     fn window(&self, wrapped: u64) -> u64;
+
+    /// What a downcast finds, unless that is the wrapped controller.
+    fn state(&self) -> Option<Box<dyn Any>> {
+        None
+    }
 
     /// Whether the wrapped controller must not grow.
     fn holds_back(&self, _wrapped: u64) -> bool {

@@ -36,6 +36,8 @@ pub(crate) struct Hook {
     trusts_stack: AtomicBool,
     /// Whether the last packet has yet to reach a socket of the binding's.
     pub(crate) is_unsent: AtomicBool,
+    /// Whether the application has asked for a feed of target rates.
+    pub(crate) announces_rate: AtomicBool,
     pub(crate) shared: Arc<Shared>,
     pub(crate) is_sharing: bool,
 }
@@ -66,6 +68,7 @@ impl Hook {
             has_turns: shared.has_runtime.load(Relaxed).into(),
             trusts_stack: trusts_stack.into(),
             is_unsent: false.into(),
+            announces_rate: false.into(),
             shared: shared.clone(),
         })
     }

@@ -1,9 +1,10 @@
 //! Joins each path's [`LowLatency`] to its connection's samples, and to the application.
 
+use std::any::Any;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use quicstamp_estimate::{Handover, LowLatency};
+use quicstamp_estimate::{Handover, LowLatency, Outlook, Times};
 use quicstamp_proto::{Rate, Sample};
 
 use crate::governor::{Congestion, Governor, Load};
@@ -19,33 +20,91 @@ const PATH_LIFE: Duration = Duration::from_secs(2);
 /// The target rate is announced when it has changed by one part in so many.
 const PRECISION: u64 = 50;
 
+/// Makes a controller that fills the link and keeps its queue short, on quinn and on noq.
+///
+/// Pass it to `TransportConfig::congestion_controller_factory`. It needs no binding. On a binding's
+/// endpoint it goes by the peer's stamps if there are any, and otherwise by the times of ACKs.
+#[derive(Clone, Copy, Debug)]
+pub struct LowLatencyConfig {
+    target: Duration,
+    ack_times: bool,
+}
+
+impl Default for LowLatencyConfig {
+    fn default() -> Self {
+        Self { target: LowLatency::TARGET, ack_times: true }
+    }
+}
+
+impl LowLatencyConfig {
+    /// The queue to stay below: 20 ms by default, and at least 1 ms.
+    pub const fn target(&mut self, target: Duration) -> &mut Self {
+        self.target = target;
+        self
+    }
+
+    /// Whether to go by the times of ACKs where there are no stamps, as by default. If not, the
+    /// controller is then the stack's CUBIC.
+    pub const fn ack_times(&mut self, on: bool) -> &mut Self {
+        self.ack_times = on;
+        self
+    }
+}
+
+/// What a controller from a [`LowLatencyConfig`] downcasts to. It is for stacks that hide their
+/// connections, such as iroh. On others, [`Timestamps`](crate::Timestamps) tells the same.
+#[derive(Clone, Copy, Debug)]
+pub struct LowLatencyState(Outlook);
+
+impl LowLatencyState {
+    /// The rate of payload that an encoder should produce for this path now.
+    pub fn target_rate(&self) -> Rate {
+        self.0.target_rate(Instant::now())
+    }
+
+    /// What the controller goes by.
+    pub const fn times(&self) -> Times {
+        self.0.times()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Controller {
     logic: LowLatency,
-    /// Found with the first packet, as is the path.
+    /// Found with the first packet, as is the path. Only a binding's connection has one.
     link: Option<(Arc<Hook>, u32)>,
     samples: Vec<Sample>,
+    /// Whether a downcast finds a [`LowLatencyState`], or the wrapped controller.
+    shows_state: bool,
 }
 
 impl Controller {
-    pub(crate) fn new(now: Instant, target: Duration, initial_window: u64) -> Self {
-        let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let logic = LowLatency::new(now, wall_clock, target, initial_window);
-        Self { logic, link: None, samples: Vec::new() }
+    pub(crate) fn new(
+        now: Instant,
+        config: LowLatencyConfig,
+        initial_window: u64,
+        shows_state: bool,
+    ) -> Self {
+        let mut logic = LowLatency::new(now, Duration::ZERO, config.target, initial_window);
+        if !config.ack_times {
+            logic.forgo_ack_times();
+        }
+        Self { logic, link: None, samples: Vec::new(), shows_state }
     }
 }
 
 impl Governor for Controller {
-    fn on_sent(&mut self, now: Instant, _: u64, last: u64) -> Option<Handover> {
-        let (hook, path) = scope::sender(now, last, self.link.is_none())?;
-        let mut state = hook.state();
-        // A peer can make any number of paths.
-        if state.paths.is_some() {
-            self.logic.forgo_jump();
+    fn on_sent(&mut self, now: Instant, bytes: u64, last: u64) -> Option<Handover> {
+        let mut is_news = self.logic.on_sent(now, bytes);
+        if let Some((hook, path)) = scope::sender(now, last, self.link.is_none()) {
+            // A peer can make any number of paths.
+            if hook.state().paths.is_some() {
+                self.logic.forgo_jump();
+            }
+            (self.link, is_news) = (Some((hook, path)), true);
         }
-        state.set_target_rate(now, path, self.logic.target_rate());
-        drop(state);
-        self.link = Some((hook, path));
+        let (hook, path) = self.link.as_ref().filter(|_| is_news)?;
+        hook.state().set_outlook(now, *path, self.logic.outlook());
         None
     }
 
@@ -54,19 +113,33 @@ impl Governor for Controller {
     }
 
     fn on_end_acks(&mut self, now: Instant, load: Load) -> Option<Handover> {
-        let (hook, path) = self.link.as_ref()?;
-        let mut state = hook.state();
+        let mut link = self.link.as_ref().map(|(hook, path)| (hook.state(), *path));
         self.samples.clear();
-        self.samples.extend(state.paths.as_mut()?.waiting.extract_if(.., |one| one.path == *path));
+        if let Some((state, path)) = &mut link
+            && let Some(paths) = &mut state.paths
+        {
+            self.samples.extend(paths.waiting.extract_if(.., |one| one.path == *path));
+        }
         let Load { in_flight, app_limited, wrapped, .. } = load;
         let handover =
             self.logic.on_end_acks(now, &mut self.samples, in_flight, app_limited, wrapped);
-        state.set_target_rate(now, *path, self.logic.target_rate());
+        if let Some((state, path)) = &mut link {
+            state.set_outlook(now, *path, self.logic.outlook());
+        }
         handover
+    }
+
+    fn excuses(&mut self, now: Instant, event: Congestion) -> bool {
+        // A mark has lost no bytes.
+        event.lost > 0 && !self.logic.on_loss(now, event.lost) && !event.persistent
     }
 
     fn on_congestion(&mut self, now: Instant, event: Congestion, wrapped: u64) -> Option<Handover> {
         self.logic.on_congestion(now, event.sent, wrapped)
+    }
+
+    fn state(&self) -> Option<Box<dyn Any>> {
+        self.shows_state.then(|| Box::new(LowLatencyState(self.logic.outlook())) as _)
     }
 
     fn window(&self, wrapped: u64) -> u64 {
@@ -82,8 +155,8 @@ impl Governor for Controller {
 #[derive(Debug, Default)]
 pub(crate) struct Paths {
     waiting: Vec<Sample>,
-    /// Each path's target rate, and when it was set.
-    rates: Vec<(u32, Rate, Instant)>,
+    /// Of each path, with when it was set. The newest is last.
+    outlooks: Vec<(u32, Outlook, Instant)>,
     announced: Rate,
 }
 
@@ -95,16 +168,30 @@ impl Paths {
         self.waiting.extend(samples);
     }
 
-    pub(crate) fn target_rate(&self) -> Rate {
-        Rate::from_bps(self.rates.iter().fold(0, |sum, path| path.1.bps().saturating_add(sum)))
+    pub(crate) fn set(&mut self, now: Instant, path: u32, outlook: Outlook) {
+        self.outlooks.retain(|&(other, _, time)| other != path && now < time + PATH_LIFE);
+        self.outlooks.push((path, outlook, now));
     }
 
-    /// Returns the connection's rate, if that is worth announcing.
-    pub(crate) fn set_rate(&mut self, now: Instant, path: u32, rate: Rate) -> Option<Rate> {
-        self.rates.retain(|&(other, _, time)| other != path && now < time + PATH_LIFE);
-        self.rates.push((path, rate, now));
-        let sum = self.target_rate();
+    pub(crate) fn target_rate(&self, now: Instant) -> Rate {
+        let rates = self.outlooks.iter().map(|(_, outlook, _)| outlook.target_rate(now).bps());
+        Rate::from_bps(rates.fold(0, u64::saturating_add))
+    }
+
+    /// Of the path that was last heard of.
+    pub(crate) fn times(&self) -> Option<Times> {
+        self.outlooks.last().map(|(_, outlook, _)| outlook.times())
+    }
+
+    /// The connection's rate, if that is worth announcing.
+    pub(crate) fn news(&mut self, now: Instant) -> Option<Rate> {
+        let sum = self.target_rate(now);
         let is_news = sum.bps().abs_diff(self.announced.bps()) > self.announced.bps() / PRECISION;
-        is_news.then(|| std::mem::replace(&mut self.announced, sum)).and(Some(sum))
+        is_news.then(|| self.announce(now))
+    }
+
+    pub(crate) fn announce(&mut self, now: Instant) -> Rate {
+        self.announced = self.target_rate(now);
+        self.announced
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use quicstamp_client::Stamp;
+use quicstamp_estimate::Outlook;
 use quicstamp_proto::path_data::Wanted;
 use quicstamp_proto::{AckFormat, Error, Exponent, Extension, Level, Rate, Sample};
 
@@ -130,16 +131,24 @@ impl State {
         self.feeds.open((path, Instant::now()), capacity)
     }
 
-    pub(crate) fn set_target_rate(&mut self, now: Instant, path: u32, rate: Rate) {
+    pub(crate) fn set_outlook(&mut self, now: Instant, path: u32, outlook: Outlook) {
         self.collect(true);
-        if let Some(sum) = self.paths.get_or_insert_default().set_rate(now, path, rate) {
+        self.paths.get_or_insert_default().set(now, path, outlook);
+        self.announce_rate(now);
+    }
+
+    pub(crate) fn announce_rate(&mut self, now: Instant) {
+        if !self.target_rates.is_empty()
+            && let Some(sum) = self.paths.as_mut().and_then(|paths| paths.news(now))
+        {
             self.target_rates.publish(|()| [sum]);
         }
     }
 
     pub(crate) fn target_rates(&mut self) -> Feed<Rate> {
         let feed = self.target_rates.open((), 1);
-        self.target_rates.publish(|()| self.paths.as_deref().map(Paths::target_rate));
+        let rate = self.paths.as_mut().map(|paths| paths.announce(Instant::now()));
+        self.target_rates.publish(|()| rate);
         feed
     }
 

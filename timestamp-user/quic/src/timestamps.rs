@@ -1,16 +1,20 @@
 //! The application's view of a connection's timestamps.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
+use quicstamp_estimate::Times;
 use quicstamp_proto::{AckFormat, Rate, Stats};
 
 use crate::hook::Hook;
-use crate::{Feed, Obstacle, Sources, Traced, scope};
+use crate::{Feed, LowLatencyState, Obstacle, Sources, Traced, scope};
 
 /// What a binding needs from its stack's connection.
 pub(crate) trait Connection {
     fn hook(&self) -> Option<Arc<Hook>>;
     fn max_datagram_size(&self) -> Option<usize>;
+    fn low_latency(&self) -> Option<LowLatencyState>;
 }
 
 /// Receive timestamps on a stack's own connection type.
@@ -39,17 +43,31 @@ pub trait Timestamps: Connection {
         Some(self.hook()?.state().trace(capacity))
     }
 
-    /// The rate of payload that an encoder should produce, over all paths in use.
+    /// The rate of payload that an encoder should produce now, over all paths in use.
     ///
-    /// Only the binding's `low_latency` controller has one, from the connection's first packet on.
+    /// Only the [low-latency controller](crate::LowLatencyConfig) has one. On a connection that is no
+    /// binding's, this is the rate of its first path.
     fn target_rate(&self) -> Option<Rate> {
-        Some(self.hook()?.state().paths.as_ref()?.target_rate())
+        match self.hook() {
+            Some(hook) => Some(hook.state().paths.as_ref()?.target_rate(Instant::now())),
+            None => Some(self.low_latency()?.target_rate()),
+        }
     }
 
     /// Starts a feed that holds the newest [`target_rate`](Self::target_rate): the present one, and
     /// then each that differs by 2%. With another controller it stays empty.
     fn target_rates(&self) -> Option<Feed<Rate>> {
-        Some(self.hook()?.state().target_rates())
+        let hook = self.hook()?;
+        hook.announces_rate.store(true, Relaxed);
+        Some(hook.state().target_rates())
+    }
+
+    /// What the low-latency controller goes by, if this connection has one.
+    fn controller_times(&self) -> Option<Times> {
+        match self.hook() {
+            Some(hook) => hook.state().paths.as_ref()?.times(),
+            None => Some(self.low_latency()?.times()),
+        }
     }
 
     /// The format that the handshake has agreed on. With `None`, this end's ACKs are plain.

@@ -1,8 +1,10 @@
 //! Polls a stack's tasks in turns, so that nothing waits for the reserve.
 
 use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::Instant;
 
 use crate::Obstacle;
 use crate::hook::Hook;
@@ -42,6 +44,12 @@ impl Future for Driver {
             let (result, turn) = scope::turn(relay.id(), hook, offer, poll);
             if turn.has_sent && !std::mem::replace(has_sent, true) && hook.strong_count() == 0 {
                 Obstacle::ForeignConfig.warn();
+            }
+            // The rate falls while ACKs stay away, and then only the application brings a turn.
+            if !turn.has_sent
+                && let Some(hook) = hook.upgrade().filter(|hook| hook.announces_rate.load(Relaxed))
+            {
+                hook.state().announce_rate(Instant::now());
             }
             if result.is_ready() || turn.offer != Offer::Standing || turn.is_woken {
                 return result;

@@ -7,6 +7,7 @@ mod capacity;
 mod device;
 mod link;
 mod namespace;
+mod path;
 mod relay;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -22,7 +23,8 @@ use rtnetlink::{Handle, LinkUnspec, LinkVeth};
 pub use self::capacity::Capacity;
 pub use self::link::{Link, Usage};
 pub use self::namespace::{Namespace, Process};
-pub use self::relay::{Path, Relay};
+pub use self::path::{Delay, Passage, Path, Way};
+pub use self::relay::{LivePath, Relay};
 
 /// One end of the link.
 #[derive(Debug)]

@@ -1,78 +1,59 @@
 //! A long path, emulated in user space. Not every kernel has netem.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak, mpsc};
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use quicstamp_proto::Rate;
 use rustix::net::sockopt;
 
-use crate::{Capacity, Link, Usage};
+use crate::{Capacity, Link, Path, Usage};
 
 /// So that no burst is lost ahead of the link.
 const BUFFER: usize = 8 << 20;
 
-/// What lies between some clients and their servers.
+/// A [`Path`] whose time is running.
 #[derive(Debug)]
-#[non_exhaustive]
-pub struct Path {
-    /// Towards the servers.
-    pub up: Link,
-    /// Towards the clients.
-    pub down: Link,
-    /// Without queues. Each direction has half.
-    pub rtt: Duration,
-    /// A further delay towards the clients, by the time. Datagrams stay in order.
-    pub down_delay: fn(Duration) -> Duration,
-    /// The share of the datagrams towards the clients that is lost.
-    pub down_loss: f64,
-    /// Longer datagrams are dropped, and nobody is told.
-    pub mtu: usize,
-    /// From when the links' times count.
+pub struct LivePath {
+    path: Path,
+    /// From when its times count.
     pub start: Instant,
     /// By flow.
     clients: Vec<SocketAddr>,
-    random: fastrand::Rng,
 }
 
-impl Path {
-    /// A path whose way back has no bottleneck.
-    pub fn new(up: Link, rtt: Duration) -> Self {
-        Self {
-            up,
-            down: Link::new(Capacity::steady(Rate::from_bps(100_000_000_000)), u64::MAX),
-            rtt,
-            down_delay: |_| Duration::ZERO,
-            down_loss: 0.0,
-            mtu: usize::MAX,
-            start: Instant::now(),
-            clients: Vec::new(),
-            random: fastrand::Rng::with_seed(1),
-        }
+impl LivePath {
+    /// Starts its time.
+    pub fn new(path: Path) -> Arc<Mutex<Self>> {
+        Arc::new(Self { path, start: Instant::now(), clients: Vec::new() }.into())
     }
 
     /// Gives both directions `rate` from now on, and a queue of one RTT.
     fn set_rate(&mut self, rate: Rate) {
-        for link in [&mut self.up, &mut self.down] {
+        let Path { up, down, rtt, .. } = &mut self.path;
+        for link in [&mut up.link, &mut down.link] {
             link.capacity = link.capacity.clone().then(self.start.elapsed(), rate);
-            link.queue = rate.bytes_in(self.rtt) + 1500;
+            link.queue = rate.bytes_in(*rtt) + 1500;
         }
     }
+}
 
-    /// When a datagram comes out at the far end, if it does.
-    fn carry(&mut self, flow: usize, is_up: bool, len: usize) -> Option<Instant> {
-        if len > self.mtu || (!is_up && self.random.f64() < self.down_loss) {
-            return None;
-        }
-        let now = self.start.elapsed();
-        let left = match is_up {
-            true => self.up.offer(now, flow, len)?,
-            false => self.down.offer(now, flow, len)? + (self.down_delay)(now),
-        };
-        Some(self.start + left + self.rtt / 2)
+impl Deref for LivePath {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl DerefMut for LivePath {
+    fn deref_mut(&mut self) -> &mut Path {
+        &mut self.path
     }
 }
 
@@ -82,7 +63,7 @@ impl Path {
 pub struct Relay {
     /// Where the client is to connect.
     pub address: SocketAddr,
-    path: Arc<Mutex<Path>>,
+    path: Arc<Mutex<LivePath>>,
 }
 
 impl Relay {
@@ -95,14 +76,14 @@ impl Relay {
         rate: Rate,
         rtt: Duration,
     ) -> io::Result<Self> {
-        let mut path = Path::new(Link::new(Capacity::steady(rate), 0), rtt);
-        path.set_rate(rate);
-        Self::on(Arc::new(path.into()), front, back, server)
+        let path = LivePath::new(Path::new(Link::new(Capacity::steady(rate), 0), rtt));
+        path.lock().unwrap_or_else(PoisonError::into_inner).set_rate(rate);
+        Self::on(path, front, back, server)
     }
 
     /// As the next flow of a path that others may share.
     pub fn on(
-        path: Arc<Mutex<Path>>,
+        path: Arc<Mutex<LivePath>>,
         front: UdpSocket,
         back: UdpSocket,
         server: SocketAddr,
@@ -120,7 +101,7 @@ impl Relay {
     }
 
     /// Nothing passes while this is held.
-    pub fn path(&self) -> MutexGuard<'_, Path> {
+    pub fn path(&self) -> MutexGuard<'_, LivePath> {
         self.path.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -131,7 +112,7 @@ impl Relay {
 
     /// What the link towards the server has counted.
     pub fn usage(&self, span: Range<Duration>) -> Usage {
-        self.path().up.usage(span)
+        self.path().up.link.usage(span)
     }
 }
 
@@ -140,18 +121,13 @@ fn forward(
     from: UdpSocket,
     to: UdpSocket,
     (flow, server): (usize, Option<SocketAddr>),
-    path: Weak<Mutex<Path>>,
+    path: Weak<Mutex<LivePath>>,
 ) -> io::Result<()> {
     from.set_read_timeout(Some(Duration::from_millis(100)))?;
     sockopt::set_socket_recv_buffer_size_force(&from, BUFFER)
         .or_else(|_| sockopt::set_socket_recv_buffer_size(&from, BUFFER))?;
-    let (line, end_of_line) = mpsc::channel::<(Instant, Vec<u8>, SocketAddr)>();
-    thread::spawn(move || {
-        for (due, datagram, destination) in end_of_line {
-            thread::sleep(due.saturating_duration_since(Instant::now()));
-            let _ = to.send_to(&datagram, destination);
-        }
-    });
+    let (line, end_of_line) = mpsc::channel();
+    thread::spawn(move || deliver(&end_of_line, &to));
     thread::spawn(move || {
         let mut buffer = [0; 2048];
         while let (received, Some(path)) = (from.recv_from(&mut buffer), path.upgrade()) {
@@ -162,11 +138,33 @@ fn forward(
             if server.is_some() {
                 path.clients[flow] = source;
             }
-            if let Some(due) = path.carry(flow, server.is_some(), len) {
-                let _ =
-                    line.send((due, buffer[..len].into(), server.unwrap_or(path.clients[flow])));
+            let now = path.start.elapsed();
+            if let Some(passage) = path.carry(now, (flow, server.is_some()), len) {
+                let datagram = (buffer[..len].into(), server.unwrap_or(path.clients[flow]));
+                let _ = line.send((path.start + passage.arrived, datagram));
             }
         }
     });
     Ok(())
+}
+
+/// Sends each datagram when it is due, which need not be in the order given.
+fn deliver(line: &Receiver<(Instant, (Vec<u8>, SocketAddr))>, to: &UdpSocket) {
+    let mut waiting = BTreeMap::new();
+    for number in 0_u64.. {
+        let now = Instant::now();
+        while let Some(first) = waiting.first_entry().filter(|first| *first.key() <= (now, number))
+        {
+            let (datagram, destination): (Vec<u8>, SocketAddr) = first.remove();
+            let _ = to.send_to(&datagram, destination);
+        }
+        let next =
+            waiting.keys().next().map(|&(due, _)| due.saturating_duration_since(Instant::now()));
+        match (line.recv_timeout(next.unwrap_or(Duration::MAX)), next) {
+            (Ok((due, datagram)), _) => drop(waiting.insert((due, number), datagram)),
+            (Err(RecvTimeoutError::Timeout), _) => {}
+            (Err(RecvTimeoutError::Disconnected), Some(wait)) => thread::sleep(wait),
+            (Err(RecvTimeoutError::Disconnected), None) => return,
+        }
+    }
 }

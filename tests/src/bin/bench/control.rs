@@ -1,30 +1,27 @@
-//! The low-latency controller on real connections through an emulated link.
+//! The low-latency controller: on real connections through an emulated link, and in simulation.
 
-mod ack_times;
 mod awake;
 mod cases;
 mod links;
+mod population;
 mod video;
 
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::OnceLock;
 use std::{fs, thread};
 
 use anyhow::{Context, Result, bail};
 use quicstamp_quic::Rate;
-use quicstamp_quic::quinn::Binding;
-use quicstamp_testbed::{Capacity, Link, Path, Usage};
+use quicstamp_sim::usual;
+use quicstamp_testbed::{Capacity, Delay, Usage};
 use quicstamp_tests::quic::Control;
-use quinn::congestion::{BbrConfig, CubicConfig};
 
-const STAMPED: Control = Binding::low_latency;
-const CUBIC: Control = |_| Arc::new(CubicConfig::default());
+pub(crate) use self::population::run as population;
 
 const CONTROLS: [(&str, Control); 4] = [
-    ("stamps", STAMPED),
-    ("CUBIC", CUBIC),
-    ("BBR", |_| Arc::new(BbrConfig::default())),
-    ("ACK times", |_| Arc::new(ack_times::Factory)),
+    ("stamps", Control::Stamps),
+    ("CUBIC", Control::Cubic),
+    ("BBR", Control::Bbr),
+    ("ACK times", Control::AckTimes),
 ];
 
 /// The seconds at the start that are left out.
@@ -35,6 +32,8 @@ pub(crate) static OPTIONS: OnceLock<Options> = OnceLock::new();
 #[derive(Default)]
 pub(crate) struct Options {
     traces: Vec<(String, Capacity)>,
+    /// For the last trace, which is then a satellite's.
+    delays: Option<Delay>,
     plot: Option<String>,
 }
 
@@ -46,8 +45,13 @@ impl Options {
                 let trace = read().with_context(|| format!("cannot read the trace {file}"))?;
                 self.traces.push((file, trace));
             }
+            ("--delays", Some(file)) => {
+                let read = || Delay::parse_trace(&fs::read_to_string(&file)?);
+                self.delays =
+                    Some(read().with_context(|| format!("cannot read the delays {file}"))?);
+            }
             ("--plot", file @ Some(_)) => self.plot = file,
-            _ => bail!("{flag} is no flag, or lacks its file; use --trace FILE or --plot FILE"),
+            _ => bail!("{flag} is no flag, or lacks its file; use --trace, --delays or --plot"),
         }
         Ok(())
     }
@@ -55,6 +59,14 @@ impl Options {
 
 pub(crate) fn links() {
     awake::during(links::run);
+}
+
+pub(crate) fn troubles() {
+    awake::during(links::troubles);
+}
+
+pub(crate) fn traces() {
+    awake::during(links::traces);
 }
 
 pub(crate) fn video() {
@@ -71,11 +83,6 @@ pub(crate) fn sharing() {
 
 fn steady(megabits: u64) -> Capacity {
     Capacity::steady(Rate::from_bps(megabits * 1_000_000))
-}
-
-/// An RTT of 40 ms and a queue of 450 kB.
-fn usual(capacity: Capacity) -> Path {
-    Path::new(Link::new(capacity, 450_000), Duration::from_millis(40))
 }
 
 fn brief(usage: &Usage) -> String {

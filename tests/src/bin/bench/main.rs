@@ -1,7 +1,7 @@
 //! The benchmarks. Each figure is a ratio or a count from within one run.
 //!
-//! Arguments name the groups to run. Without any, all run. `links` also takes `--trace FILE`, any
-//! number of times, and `--plot FILE`.
+//! Arguments name the groups to run. Without any, all run. `links` also takes `--plot FILE`, and
+//! `traces` any number of `--trace FILE`, and `--delays FILE` for the last.
 
 mod bulk;
 mod contender;
@@ -46,6 +46,9 @@ const GROUPS: &[(&str, fn())] = &[
     ("resume", resume::run),
     ("probe", probe::run),
     ("links", control::links),
+    ("troubles", control::troubles),
+    ("traces", control::traces),
+    ("population", control::population),
     ("video", control::video),
     ("start", control::start),
     ("sharing", control::sharing),

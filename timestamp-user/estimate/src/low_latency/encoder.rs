@@ -1,17 +1,11 @@
-//! The rate for an encoder.
+//! The rate for an encoder: a share of what the path offers, less what makes up for data that waits.
 
-use std::time::Instant;
+use super::backlog::{Backlog, LEAST};
 
-use quicstamp_proto::Rate;
-
-use super::seconds;
-
-/// In bytes a second.
 const FIRST: f64 = 125_000.0;
-const LEAST: f64 = 6_250.0;
 
 /// The share of the capacity that is for payload. The rest is for headers, and for frames that vary.
-const SHARE: f64 = 0.88;
+const SHARE: f64 = 0.87;
 
 /// By how much the rate may exceed what is usually delivered.
 const LEAD: f64 = 1.6;
@@ -19,51 +13,102 @@ const LEAD: f64 = 1.6;
 /// What is usual is what four of five spans of this many seconds reach. No single frame moves that.
 const SPAN: f64 = 0.15;
 
-/// While data waits at the sender, the share falls by so much in a second, up to [`RELIEF`].
+/// At the start the rate is this many times the last span's, for as long as deliveries keep growing.
+const START_LEAD: f64 = 1.8;
+const START_SPAN: f64 = 0.1;
+const START_GROWTH: f64 = 1.1;
+
+/// It does so only up to here. A policer that has let a faster start pass would drop more afterwards.
+const START_LIMIT: f64 = 750_000.0;
+
+/// After a dip of the capacity the rate comes back at once, unless that has lasted for about this long.
+const MEMORY: f64 = 0.3;
+
+/// While data waits at the sender, the share falls by so much in a second, up to [`RELIEF`]. That is
+/// for an encoder that makes more than it is told.
 const RELIEF_RATE: f64 = 0.5;
 const RELIEF: f64 = 0.3;
 
+/// A frame has this long, beyond the pipe, before it counts as waiting.
+const SLACK: f64 = 0.04;
+
+/// What is known at the end of an ACK.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Path {
+    pub(super) capacity: f64,
+    pub(super) pipe: f64,
+    pub(super) in_flight: f64,
+    pub(super) app_limited: bool,
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Encoder {
-    /// Bytes a second, as are the spans.
     rate: f64,
+    /// What deliveries have earned, whatever the capacity.
+    allowed: f64,
+    updated: f64,
+    is_starting: bool,
+    /// The rates of delivery, newest first.
     spans: [f64; 5],
-    span_start: Instant,
-    span_bytes: u64,
+    span_start: f64,
+    span_bytes: f64,
     /// When the sender last had nothing to send.
-    drained: Instant,
-    relief: f64,
+    drained: f64,
+    pub(super) backlog: Backlog,
 }
 
 impl Encoder {
-    pub(super) const fn new(now: Instant) -> Self {
-        let (spans, span_start) = ([0.0; 5], now);
-        Self { rate: FIRST, spans, span_start, span_bytes: 0, drained: now, relief: 0.0 }
+    pub(super) const fn new() -> Self {
+        Self {
+            rate: FIRST,
+            allowed: FIRST,
+            updated: 0.0,
+            is_starting: true,
+            spans: [0.0; 5],
+            span_start: 0.0,
+            span_bytes: 0.0,
+            drained: 0.0,
+            backlog: Backlog::new(FIRST),
+        }
     }
 
-    pub(super) fn rate(&self) -> Rate {
-        Rate::from_bps((8.0 * (self.rate * (1.0 - self.relief)).max(LEAST)) as u64)
-    }
-
-    pub(super) const fn on_ack(&mut self, bytes: u64) {
+    pub(super) fn on_ack(&mut self, bytes: f64) {
         self.span_bytes += bytes;
+        self.backlog.on_ack(bytes);
     }
 
-    pub(super) fn update(&mut self, now: Instant, capacity: f64, app_limited: bool) {
-        let elapsed = seconds(self.span_start, now);
-        if elapsed >= SPAN {
+    pub(super) const fn end_start(&mut self) {
+        self.is_starting = false;
+    }
+
+    pub(super) fn update(&mut self, now: f64, path: Path) {
+        let elapsed = now - self.span_start;
+        if elapsed >= if self.is_starting { START_SPAN } else { SPAN } {
             self.spans.rotate_right(1);
-            self.spans[0] = self.span_bytes as f64 / elapsed;
-            (self.span_start, self.span_bytes) = (now, 0);
+            self.spans[0] = self.span_bytes / elapsed;
+            (self.span_start, self.span_bytes) = (now, 0.0);
         }
         let mut sorted = self.spans;
         sorted.sort_unstable_by(f64::total_cmp);
+        self.is_starting &= sorted[0] == 0.0 || self.spans[0] > START_GROWTH * self.spans[2];
+        let start =
+            if self.is_starting { (START_LEAD * self.spans[0]).min(START_LIMIT) } else { 0.0 };
+        let earned = start.max(LEAD * sorted[1]);
         // An encoder that needs less for a while keeps what it was given.
-        self.rate = self.rate.max(LEAD * sorted[1]).min(SHARE * capacity).max(LEAST);
+        let kept = (-(now - std::mem::replace(&mut self.updated, now)).max(0.0) / MEMORY).exp();
+        self.allowed = (self.rate + (self.allowed - self.rate) * kept).max(earned);
+        self.rate = self.allowed.min(SHARE * path.capacity).max(LEAST);
 
-        if app_limited {
+        if path.app_limited {
             self.drained = now;
         }
-        self.relief = (RELIEF_RATE * (seconds(self.drained, now) - SPAN)).clamp(0.0, RELIEF);
+        let relief = (RELIEF_RATE * (now - self.drained - SPAN)).clamp(0.0, RELIEF);
+        let usual = self.rate * (path.pipe + SLACK);
+        self.backlog.update(
+            now,
+            (self.rate * (1.0 - relief), usual),
+            path.in_flight,
+            path.app_limited,
+        );
     }
 }

@@ -1,44 +1,136 @@
-//! Splits a round trip into the forward queue and the rest.
+//! The transit with no queue, and the drains that find it again.
 //!
-//! A packet's *transit* is its time of arrival less its time of sending, on two clocks. The *floor*
-//! is the transit with no queue. Unlike the [`DelayEstimator`](crate::DelayEstimator), a controller
-//! can empty the queue to look, so it needs no filter and follows a new route in seconds.
+//! A drain is due a [`PERIOD`] after the queue was last at its lowest. All flows in a queue see that
+//! moment, so they fall into step without a common clock.
 
-/// The floor is the least transit of this many periods.
-const PERIODS: usize = 4;
+use super::arrivals::Arrival;
 
-/// Times are seconds.
+/// Transits that differ by less are the same.
+pub(super) const NOISE: f64 = 0.003;
+
+/// Between drains. A longer route goes unnoticed for up to this long.
+const PERIOD: f64 = 2.0;
+
+/// The same on a long path, in pipes, and while the floor is in doubt.
+const PERIOD_PIPES: f64 = 16.0;
+const DOUBTFUL_PERIOD_PIPES: f64 = 6.0;
+
+/// How long a drain waits for other flows' drains, from when the queue last fell.
+const PATIENCE: f64 = 0.15;
+
+/// A queue that answers a drain shows a full link, which needs no higher floor. So a rise counts less
+/// this many times the answer. With all of it, flows that are out of step would lift each other.
+const DOUBT: f64 = 5.0;
+
+/// This share of a rise always counts, which follows the drift of the clocks.
+const CREDIT: f64 = 0.1;
+
 #[derive(Clone, Copy, Debug)]
+enum Phase {
+    Steady,
+    /// The next arrival starts a drain.
+    Due,
+    /// The window is less than the pipe.
+    Drain(Drain),
+    /// The window is whole again, but the drain's packets are still being acknowledged.
+    Refill(Drain),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Drain {
+    /// When this phase began.
+    since: f64,
+    /// The level before the drain, and the least transit of what was in flight then.
+    level: f64,
+    before: f64,
+}
+
+#[derive(Clone, Debug)]
 pub(super) struct Floor {
-    /// The newest first.
-    least: [f64; PERIODS],
-    least_rtt: f64,
+    phase: Phase,
+    pub(super) level: f64,
+    /// Whether the last drain has found the level where it was.
+    pub(super) is_confirmed: bool,
+    /// The least transit since the last drain began.
+    pub(super) bottom: f64,
+    /// That as of its last clear fall, and when a packet was last sent that fell or met no queue.
+    mark: f64,
+    lowest_at: f64,
+    /// The transit before this one.
+    previous: f64,
 }
 
 impl Floor {
-    pub(super) const UNKNOWN: Self =
-        Self { least: [f64::INFINITY; PERIODS], least_rtt: f64::INFINITY };
-
-    pub(super) fn level(&self) -> f64 {
-        self.least.into_iter().fold(f64::INFINITY, f64::min)
+    pub(super) fn new(first: &Arrival) -> Self {
+        let level = first.transit();
+        Self {
+            phase: Phase::Steady,
+            level,
+            is_confirmed: false,
+            bottom: level,
+            mark: level,
+            lowest_at: first.sent,
+            previous: level,
+        }
     }
 
-    /// Returns the time that a packet has spent in the forward queue.
-    pub(super) fn update(&mut self, transit: f64, rtt: f64) -> f64 {
-        self.least_rtt = self.least_rtt.min(rtt);
-        self.least[0] = self.least[0].min(transit);
-        // A queue shows in the RTT too. What does not is drift, however long the path was idle.
-        self.raise_to(transit - (rtt - self.least_rtt));
-        transit - self.level()
+    pub(super) const fn is_steady(&self) -> bool {
+        matches!(self.phase, Phase::Steady | Phase::Due)
     }
 
-    pub(super) fn raise_to(&mut self, level: f64) {
-        self.least = self.least.map(|least| least.max(level));
+    pub(super) const fn is_draining(&self) -> bool {
+        matches!(self.phase, Phase::Drain(_))
     }
 
-    /// A period should have seen the queue at its shortest.
-    pub(super) fn end_period(&mut self) {
-        self.least.rotate_right(1);
-        self.least[0] = f64::INFINITY;
+    pub(super) const fn drain_soon(&mut self) {
+        if self.is_steady() {
+            self.phase = Phase::Due;
+        }
+    }
+
+    /// Starts and ends drains, and moves the level by what they show. Up to `own_time` is no queue.
+    pub(super) fn follow(
+        &mut self,
+        arrival: &Arrival,
+        (pipe, own_time): (f64, f64),
+        has_rival: bool,
+    ) {
+        let (&Arrival { now, sent, .. }, transit) = (arrival, arrival.transit());
+        // Of two packets in a row, one at least has not waited for its ACK or for the other.
+        let lower = transit.min(std::mem::replace(&mut self.previous, transit));
+        (self.level, self.bottom) = (self.level.min(transit), self.bottom.min(transit));
+        if transit < self.mark - NOISE {
+            (self.mark, self.lowest_at) = (transit, sent);
+        }
+        let is_at = |level: f64, transit: f64| (transit - level).abs() < NOISE + own_time;
+        let pipes =
+            if self.is_confirmed || has_rival { PERIOD_PIPES } else { DOUBTFUL_PERIOD_PIPES };
+        match self.phase {
+            // A queue that empties by itself needs no drain.
+            Phase::Steady if is_at(self.level, transit) => self.lowest_at = sent,
+            Phase::Steady if now < self.lowest_at + PERIOD.max(pipes * pipe) => {}
+            Phase::Steady | Phase::Due => {
+                (self.bottom, self.mark, self.lowest_at) = (lower, lower, now);
+                self.phase = Phase::Drain(Drain { since: now, level: self.level, before: lower });
+            }
+            Phase::Drain(drain) if sent <= drain.since => {
+                self.lowest_at = drain.since;
+                self.phase = Phase::Drain(Drain { before: self.bottom, ..drain });
+            }
+            // Below the old level it goes on, for as long as the queue falls.
+            Phase::Drain(drain) => {
+                if is_at(drain.level, self.bottom) || sent > self.lowest_at + PATIENCE || has_rival
+                {
+                    self.phase = Phase::Refill(Drain { since: now, ..drain });
+                }
+            }
+            Phase::Refill(drain) if sent > drain.since => {
+                let answer = if has_rival { 0.0 } else { drain.before - self.bottom };
+                let rise = self.bottom - self.level;
+                self.level += (rise - DOUBT * answer).max(CREDIT * rise);
+                (self.phase, self.is_confirmed) = (Phase::Steady, is_at(drain.level, self.bottom));
+            }
+            Phase::Refill(_) => {}
+        }
     }
 }

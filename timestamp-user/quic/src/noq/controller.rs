@@ -9,6 +9,11 @@ use noq_proto::RttEstimator;
 use super::common::controller::Wrapper;
 use crate::governor::{Congestion, Governor};
 
+/// That of the first path.
+pub(super) fn of(connection: &noq::Connection) -> Option<Box<dyn Controller>> {
+    connection.congestion_state(noq::PathId::ZERO)
+}
+
 pub(super) fn congest(controller: &mut dyn Controller, now: Instant) {
     controller.on_congestion_event(now, now, false, true, 0, 0);
 }
@@ -54,8 +59,9 @@ impl<G: Governor> Controller for Wrapper<G> {
         lost: u64,
         largest: u64,
     ) {
-        self.note_congestion(now, Congestion { sent, persistent, lost });
-        self.inner.on_congestion_event(now, sent, persistent, ecn, lost, largest);
+        if self.note_congestion(now, Congestion { sent, persistent, lost }) {
+            self.inner.on_congestion_event(now, sent, persistent, ecn, lost, largest);
+        }
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
@@ -99,8 +105,7 @@ impl<G: Governor> Controller for Wrapper<G> {
         self.initial_window
     }
 
-    /// A downcast finds the wrapped controller.
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
-        self.inner.into_any()
+        self.governor.state().unwrap_or_else(|| self.inner.into_any())
     }
 }

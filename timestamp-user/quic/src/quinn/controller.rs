@@ -9,6 +9,10 @@ use quinn_proto::RttEstimator;
 use super::common::controller::Wrapper;
 use crate::governor::{Congestion, Governor};
 
+pub(super) fn of(connection: &quinn::Connection) -> Option<Box<dyn Controller>> {
+    Some(connection.congestion_state())
+}
+
 pub(super) fn congest(controller: &mut dyn Controller, now: Instant) {
     controller.on_congestion_event(now, now, false, 0);
 }
@@ -45,8 +49,9 @@ impl<G: Governor> Controller for Wrapper<G> {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
-        self.note_congestion(now, Congestion { sent, persistent, lost });
-        self.inner.on_congestion_event(now, sent, persistent, lost);
+        if self.note_congestion(now, Congestion { sent, persistent, lost }) {
+            self.inner.on_congestion_event(now, sent, persistent, lost);
+        }
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {
@@ -70,8 +75,7 @@ impl<G: Governor> Controller for Wrapper<G> {
         self.initial_window
     }
 
-    /// A downcast finds the wrapped controller.
     fn into_any(self: Box<Self>) -> Box<dyn Any> {
-        self.inner.into_any()
+        self.governor.state().unwrap_or_else(|| self.inner.into_any())
     }
 }

@@ -10,6 +10,7 @@ use super::super::stack::congestion::{
     Controller, ControllerFactory, ControllerMetrics, CubicConfig,
 };
 use crate::governor::{Congestion, Governor, Load};
+use crate::{LowLatencyConfig, low_latency};
 
 type Configure = dyn Fn(Option<u64>) -> Arc<dyn ControllerFactory> + Send + Sync;
 
@@ -26,6 +27,21 @@ pub(super) fn cubic(window: Option<u64>) -> Arc<dyn ControllerFactory> {
         cubic.initial_window(window);
     }
     Arc::new(cubic)
+}
+
+/// See [`low_latency::Controller`] for `shows_state`.
+pub(super) fn low_latency(
+    config: LowLatencyConfig,
+    shows_state: bool,
+) -> Arc<dyn ControllerFactory + Send + Sync> {
+    let govern = move |now, window| low_latency::Controller::new(now, config, window, shows_state);
+    Arc::new(Factory { configure: Box::new(cubic), govern: Box::new(govern) })
+}
+
+impl ControllerFactory for LowLatencyConfig {
+    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        low_latency(*self, true).build(now, mtu)
+    }
 }
 
 impl<G: Governor> ControllerFactory for Factory<G> {
@@ -68,9 +84,14 @@ impl<G: Governor> Wrapper<G> {
         self.hand_over(now, handover);
     }
 
-    pub(crate) fn note_congestion(&mut self, now: Instant, event: Congestion) {
+    /// Returns whether the wrapped controller is to hear of it.
+    pub(crate) fn note_congestion(&mut self, now: Instant, event: Congestion) -> bool {
+        if self.governor.excuses(now, event) {
+            return false;
+        }
         let handover = self.governor.on_congestion(now, event, self.inner.window());
         self.hand_over(now, handover);
+        true
     }
 
     /// RFC 9002's. Below it a stack with jumbo packets could send none.

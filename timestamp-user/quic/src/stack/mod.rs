@@ -21,7 +21,7 @@ use super::{BoxedSocket, socket};
 use crate::hook::Hook;
 use crate::resume::resumer::Resumer;
 use crate::shared::Shared;
-use crate::{Config, Error, Timestamps, low_latency, scope, timestamps};
+use crate::{Config, Error, LowLatencyConfig, LowLatencyState, Timestamps, scope, timestamps};
 
 /// Makes the parts of one endpoint. They must all come from the same binding, through which the
 /// socket hands stamps to the keys.
@@ -87,7 +87,7 @@ impl Binding {
     }
 
     /// What `TransportConfig::congestion_controller_factory` takes: a controller that fills the link
-    /// and keeps its queue under 20 ms. With a peer that gives no stamps, it is the stack's CUBIC.
+    /// and keeps its queue under 20 ms. [`LowLatencyConfig`] makes the same one, and has its settings.
     ///
     /// It also finds a [rate for an encoder](Timestamps::target_rate).
     pub fn low_latency(&self) -> Arc<dyn ControllerFactory + Send + Sync> {
@@ -96,11 +96,7 @@ impl Binding {
 
     /// Like [`low_latency`](Self::low_latency), with another queueing target of at least 1 ms.
     pub fn low_latency_with(&self, target: Duration) -> Arc<dyn ControllerFactory + Send + Sync> {
-        let govern = move |now, window| low_latency::Controller::new(now, target, window);
-        Arc::new(controller::Factory {
-            configure: Box::new(controller::cubic),
-            govern: Box::new(govern),
-        })
+        controller::low_latency(*LowLatencyConfig::default().target(target), false)
     }
 
     /// What `TransportConfig::congestion_controller_factory` takes: the stack's CUBIC, inside
@@ -136,6 +132,10 @@ impl timestamps::Connection for Connection {
 
     fn max_datagram_size(&self) -> Option<usize> {
         Self::max_datagram_size(self)
+    }
+
+    fn low_latency(&self) -> Option<LowLatencyState> {
+        super::controller::of(self)?.into_any().downcast().ok().map(|state| *state)
     }
 }
 

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use quicstamp_quic::Rate;
 use quicstamp_testbed::{Link, Path};
 use quicstamp_tests::block_on;
+use quicstamp_tests::quic::Control::{Cubic, Stamps};
 use quicstamp_tests::quic::Uplink;
 
-use super::{CONTROLS, CUBIC, SETTLING, STAMPED, brief, steady, together, usual};
+use super::{CONTROLS, SETTLING, brief, steady, together, usual};
 use crate::Row;
 
 const ROUNDS: usize = 3;
@@ -59,16 +60,21 @@ fn first_upload(change: Change, control: usize) -> (Duration, usize) {
         let uplink = Uplink::new(Path::new(link, Duration::from_millis(120)));
         let start = Instant::now();
         uplink.connect(CONTROLS[control].1).await.upload(4_000_000).await;
-        (start.elapsed(), uplink.path().up.usage(Duration::ZERO..Duration::from_secs(60)).dropped)
+        (
+            start.elapsed(),
+            uplink.path().up.link.usage(Duration::ZERO..Duration::from_secs(60)).dropped,
+        )
     })
 }
 
 pub(super) fn sharing() {
-    let cases: [fn(); 4] = [
+    let cases: [fn(); 6] = [
         || block_on(own_flows()),
         || block_on(beside_cubic(true)),
         || block_on(beside_cubic(false)),
         || block_on(shallow_queue()),
+        || block_on(policer()),
+        || block_on(cubics_share()),
     ];
     together(cases, |case| case());
 }
@@ -77,7 +83,7 @@ async fn own_flows() {
     let (uplink, mut flows) = (Uplink::new(usual(steady(12))), Vec::new());
     for start in [0.0, 20.0, 40.0] {
         uplink.measure(0.0, start).await;
-        flows.push(uplink.saturate(STAMPED).await);
+        flows.push(uplink.saturate(Stamps).await);
     }
     let usage = uplink.measure(40.0 + SETTLING, 75.0).await;
     Row {
@@ -92,7 +98,7 @@ async fn own_flows() {
 async fn beside_cubic(is_first: bool) {
     let uplink = Uplink::new(usual(steady(12)));
     let mut flows = Vec::new();
-    for control in if is_first { [STAMPED, CUBIC] } else { [CUBIC, STAMPED] } {
+    for control in if is_first { [Stamps, Cubic] } else { [Cubic, Stamps] } {
         flows.push(uplink.saturate(control).await);
         uplink.measure(0.0, 5.0).await;
     }
@@ -100,7 +106,7 @@ async fn beside_cubic(is_first: bool) {
     shares.rotate_left(usize::from(!is_first));
     flows.remove(usize::from(is_first));
     uplink.measure(0.0, 75.0).await;
-    let long = uplink.path().up.delays().filter(|(_, delay)| delay.as_millis() > 40).last();
+    let long = uplink.path().up.link.delays().filter(|(_, delay)| delay.as_millis() > 40).last();
     let wait = long.map_or(0.0, |(time, _)| time.as_secs_f64() - 55.0);
     Row {
         measure: &format!(
@@ -121,15 +127,40 @@ async fn beside_cubic(is_first: bool) {
 
 async fn shallow_queue() {
     let mut path = usual(steady(12));
-    path.up.queue = 15_000;
+    path.up.link.queue = 15_000;
     let uplink = Uplink::new(path);
-    let _flow = uplink.saturate(STAMPED).await;
+    let _flow = uplink.saturate(Stamps).await;
     let usage = uplink.measure(SETTLING, 30.0).await;
     Row {
         measure: "Loss with a queue of 10 ms",
         result: format!("{:.2}%; {}", usage.loss * 100.0, brief(&usage)),
         target: "2%",
         met: usage.loss < 0.02,
+    }
+    .print();
+}
+
+async fn policer() {
+    let mut path = usual(steady(12));
+    (path.up.link.queue, path.up.link.burst) = (0, 100_000);
+    let uplink = Uplink::new(path);
+    let _flow = uplink.saturate(Stamps).await;
+    let usage = uplink.measure(SETTLING, 30.0).await;
+    let result = format!("{:.2}%; {}", usage.loss * 100.0, brief(&usage));
+    Row { measure: "Loss behind a policer", result, target: "2%", met: usage.loss < 0.02 }.print();
+}
+
+async fn cubics_share() {
+    let mut path = usual(steady(12));
+    path.up.link.queue = 6000;
+    let uplink = Uplink::new(path);
+    let _flows = [uplink.saturate(Stamps).await, uplink.saturate(Cubic).await];
+    let shares = uplink.measure(SETTLING, 55.0).await.shares;
+    Row {
+        measure: "Beside CUBIC, with a queue of 4 ms",
+        result: format!("{:.0}% and CUBIC {:.0}%", shares[0] * 100.0, shares[1] * 100.0),
+        target: "25% for CUBIC",
+        met: shares[1] >= 0.25,
     }
     .print();
 }

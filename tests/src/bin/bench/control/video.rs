@@ -1,23 +1,44 @@
-//! The real-time example on a link that steps.
+//! The real-time example: how fast its rate follows a link, and how late its frames are.
 
 #[path = "../../../../../timestamp-user/cli/examples/realtime/sender.rs"]
 mod sender;
 
+use std::ops::Range;
 use std::time::Duration;
 
 use quicstamp_quic::{Rate, Timestamps};
-use quicstamp_testbed::Usage;
-use quicstamp_tests::block_on;
+use quicstamp_sim::{mbit, secs};
+use quicstamp_testbed::{Capacity, Link};
 use quicstamp_tests::quic::{Control, Uplink};
+use quicstamp_tests::{block_on, percentile};
 
-use super::{CONTROLS, SETTLING, ack_times, brief, steady, together, usual};
+use super::{CONTROLS, OPTIONS, Options, SETTLING, brief, links, steady, together, usual};
 use crate::Row;
 
 const STEP: Duration = Duration::from_secs(30);
 const SPAN: Duration = Duration::from_millis(200);
 
+struct Run {
+    link: Link,
+    /// When each was captured, at which rate, and how long its last byte took from then.
+    frames: Vec<(f64, Rate, Duration)>,
+}
+
 pub(super) fn run() {
-    let outcomes = together(CONTROLS, |(_, control)| block_on(stream(control)));
+    let cases: [fn(); 4] = [steps, start, viewer, stall];
+    together(cases, |case| case());
+    cellular();
+}
+
+fn steps() {
+    let capacity = steady(20).then(STEP, mbit(5.0)).then(2 * STEP, mbit(20.0));
+    let outcomes = together(CONTROLS, |(_, control)| {
+        let Run { link, .. } = stream(capacity.clone(), control, 3 * STEP);
+        let is_back =
+            |&wait: &Duration| link.usage(2 * STEP + wait - SPAN..2 * STEP + wait).used >= 0.8;
+        let back = (1..150).map(|count| SPAN * count).find(is_back).unwrap_or(STEP);
+        (link.usage(secs(SETTLING)..3 * STEP), back)
+    });
     let each = CONTROLS.iter().zip(&outcomes);
     let each =
         each.map(|((name, _), (usage, back))| format!("{name} {}, {back:.1?}", brief(usage)));
@@ -31,23 +52,83 @@ pub(super) fn run() {
     .print();
 }
 
-async fn stream(control: Control) -> (Usage, Duration) {
-    let [slow, fast] = [5_000_000, 20_000_000].map(Rate::from_bps);
-    let uplink = Uplink::new(usual(steady(20).then(STEP, slow).then(2 * STEP, fast)));
-    let flow = uplink.connect(control).await;
-    let connection = &flow.connection;
-    // CUBIC and BBR offer no rate. An encoder on them has to go by their window.
-    let by_window = || Rate::of(connection.congestion_state().window(), connection.rtt());
-    let target = || {
-        let offered = connection.target_rate();
-        offered
-            .or_else(|| ack_times::target_rate(connection.congestion_state()))
-            .unwrap_or_else(by_window)
-    };
-    sender::send(connection, 3 * STEP, target).await.unwrap();
-    let usage = uplink.measure(SETTLING, 3.0 * STEP.as_secs_f64()).await;
-    let is_back = |&wait: &Duration| {
-        uplink.path().up.usage(2 * STEP + wait - SPAN..2 * STEP + wait).used >= 0.8
-    };
-    (usage, (1..150).map(|count| SPAN * count).find(is_back).unwrap_or(STEP))
+fn start() {
+    let Run { frames, .. } = stream(steady(12), Control::Stamps, secs(5.0));
+    let reached = frames.iter().find(|frame| frame.1 >= mbit(5.0));
+    let time = reached.map_or(f64::INFINITY, |frame| frame.0 - frames[0].0);
+    let (measure, result) =
+        ("From the first frame to 5 Mbit/s, on a link of 12", format!("{time:.2} s"));
+    Row { measure, result, target: "0.7 s", met: time <= 0.7 }.print();
+}
+
+fn viewer() {
+    let run = stream(steady(4), Control::AckTimes, secs(20.0));
+    let rate = percentile(run.frames.iter().map(|frame| frame.1), 50);
+    let delay = run.delay(0.0..20.0, 50);
+    Row {
+        measure: "The median rate and frame delay on 4 Mbit/s, without stamps",
+        result: format!("{rate}, {delay:.0?}"),
+        target: "below the link, 100 ms",
+        met: rate < mbit(4.0) && delay.as_millis() <= 100,
+    }
+    .print();
+}
+
+fn stall() {
+    let capacity = steady(12).then(secs(10.0), mbit(0.0)).then(secs(11.0), mbit(12.0));
+    let run = stream(capacity, Control::Stamps, secs(15.0));
+    let delay = run.delay(12.0..15.0, 100);
+    Row {
+        measure: "The latest frame around a stall of 1 s, and from 1 s after it",
+        result: format!("{:.0?} and {delay:.0?}", run.delay(9.0..12.0, 100)),
+        target: "100 ms after it",
+        met: delay.as_millis() < 100,
+    }
+    .print();
+}
+
+fn cellular() {
+    let (given, seconds) = (&OPTIONS.get_or_init(Options::default).traces, 120.0);
+    let traces = if given.is_empty() { links::cellular() } else { given.clone() };
+    let runs =
+        together(&traces, |(_, trace)| stream(trace.clone(), Control::Stamps, secs(seconds)));
+    for ((name, _), run) in traces.iter().zip(runs) {
+        let used = run.link.usage(secs(SETTLING)..secs(seconds)).used * 100.0;
+        let delay = run.delay(SETTLING..seconds, 95);
+        println!("Use and p95 frame delay: {name}\n    {used:.0}%, {delay:.0?}");
+    }
+}
+
+fn stream(capacity: Capacity, control: Control, duration: Duration) -> Run {
+    block_on(async {
+        let uplink = Uplink::new(usual(capacity));
+        let (flow, start, mut captures) =
+            (uplink.connect(control).await, uplink.path().start, Vec::new());
+        let connection = &flow.connection;
+        // CUBIC and BBR offer no rate. An encoder on them has to go by their window.
+        let by_window = || Rate::of(connection.congestion_state().window(), connection.rtt());
+        let target = || {
+            let rate = connection.target_rate().unwrap_or_else(by_window);
+            captures.push((start.elapsed(), rate));
+            rate
+        };
+        sender::send(connection, duration, target).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(2)).await;
+
+        let arrivals = uplink.frames.lock().unwrap();
+        let frames = (0..).zip(captures).map(|(number, (time, rate))| {
+            let delay =
+                arrivals.get(&number).map_or(Duration::MAX, |&arrival| arrival - start - time);
+            (time.as_secs_f64(), rate, delay)
+        });
+        let link = uplink.path().up.link.clone();
+        Run { link, frames: frames.collect() }
+    })
+}
+
+impl Run {
+    fn delay(&self, captured: Range<f64>, percent: usize) -> Duration {
+        let frames = self.frames.iter().filter(|frame| captured.contains(&frame.0));
+        percentile(frames.map(|frame| frame.2), percent)
+    }
 }

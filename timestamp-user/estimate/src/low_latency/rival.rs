@@ -1,0 +1,75 @@
+//! Notices a flow that fills any buffer, such as CUBIC. Its queue will never go, so it has to count
+//! as pipe, or this flow would starve.
+
+use super::arrivals::Arrival;
+use super::floor::NOISE;
+
+/// A drain that ends this many aims above where the floor once rested has left a queue, or found a
+/// longer route.
+const HIGH: f64 = 3.0;
+
+/// A route does not move to a new height twice within so many drains, but a rival's queue does.
+const RECENT: u32 = 3;
+
+/// The floor of a route rests: so many drains in a row end where the one before did.
+const REST: u32 = 2;
+
+/// How long a rival is remembered otherwise, which outlasts the time between its losses.
+const MEMORY: f64 = 30.0;
+
+/// Beside a rival, the pipe beyond this counts twice. So the extra queue goes when the rival's does.
+const SHORT_PIPE: f64 = 0.04;
+
+#[derive(Clone, Debug)]
+pub(super) struct Rival {
+    /// The lowest floor since it last rested.
+    base: f64,
+    /// Where the last drain ended, and how many drains ago that last moved, and last moved high.
+    bottom: f64,
+    still: u32,
+    since_high: u32,
+    until: f64,
+}
+
+impl Rival {
+    pub(super) fn new(first: &Arrival) -> Self {
+        let floor = first.transit();
+        Self { base: floor, bottom: floor, still: 0, since_high: RECENT, until: f64::NEG_INFINITY }
+    }
+
+    pub(super) fn is_there(&self, now: f64) -> bool {
+        now < self.until
+    }
+
+    /// The time in the queue that this flow claims beyond its aim.
+    pub(super) fn claim(&self, now: f64, pipe: f64) -> f64 {
+        if self.is_there(now) { (pipe - SHORT_PIPE).max(0.0) } else { 0.0 }
+    }
+
+    pub(super) fn on_floor(&mut self, floor: f64) {
+        self.base = self.base.min(floor);
+    }
+
+    /// A drain has ended at `bottom`.
+    pub(super) fn on_drain(&mut self, now: f64, bottom: f64, aim: f64) {
+        let aim = aim.max(2.0 * NOISE);
+        let has_moved = (bottom - std::mem::replace(&mut self.bottom, bottom)).abs() > aim / 2.0;
+        self.still = if has_moved { 0 } else { self.still.saturating_add(1) };
+        self.since_high = self.since_high.saturating_add(1);
+        if self.still >= REST {
+            (self.base, self.until) = (bottom, f64::NEG_INFINITY);
+        } else if has_moved
+            && bottom > self.base + HIGH * aim
+            && std::mem::take(&mut self.since_high) <= RECENT
+        {
+            self.until = now + MEMORY;
+        }
+    }
+
+    /// A buffer has overflowed. It is a rival's doing if the last drain had left a queue.
+    pub(super) fn on_overflow(&mut self, now: f64, aim: f64) {
+        if self.bottom > self.base + aim + NOISE {
+            self.until = now + MEMORY;
+        }
+    }
+}
