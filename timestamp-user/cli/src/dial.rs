@@ -99,7 +99,7 @@ impl Target {
 
 /// A server that asks for stamps knows the format. One that only gives them need not say so.
 async fn may_give_stamps(connection: &Connection) -> bool {
-    if connection.ack_format().is_some() || connection.peer_ack_format().is_none() {
+    if connection.ack_format().is_some() {
         return connection.peer_ack_format().is_some();
     }
     for _ in 0..TRIES {

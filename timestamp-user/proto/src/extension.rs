@@ -151,6 +151,12 @@ impl Extension {
         self.time_format(true).map(|(format, _)| format)
     }
 
+    /// The format in which the peer sends time, if it has announced one or sent a stamp.
+    pub fn peer_ack_format(&self) -> Option<AckFormat> {
+        let is_known = !self.terms().is_presumed || self.stats().timestamps_received > 0;
+        self.time_format(false).filter(|_| is_known).map(|(format, _)| format)
+    }
+
     /// The format and the exponent of the times in this end's `own` ACKs, or in the peer's, if those
     /// may have any. Whether a peer that announces nothing sends some, only its ACKs can tell.
     pub fn time_format(&self, own: bool) -> Option<(AckFormat, Exponent)> {

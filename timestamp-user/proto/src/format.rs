@@ -98,7 +98,8 @@ impl Formats {
         // and only the older is known to be sent so.
         let unannounced = [AckFormat::ReceiveTs, AckFormat::ReceiveTs04];
         let format = unannounced.into_iter().find(|&one| self.iter().any(|own| own == one));
-        Ok(format.map_or_else(Terms::default, |format| Terms { format, ..Terms::asking(config) }))
+        let presumed = |format| Terms { format, is_presumed: true, ..Terms::asking(config) };
+        Ok(format.map_or_else(Terms::default, presumed))
     }
 }
 
@@ -134,6 +135,8 @@ pub(crate) struct Terms {
     pub(crate) outgoing: Option<Outgoing>,
     /// The exponent of the peer's times, if it may send any.
     pub(crate) incoming: Option<Exponent>,
+    /// Whether the peer has announced no format, and so may well lack the extension.
+    pub(crate) is_presumed: bool,
     /// Whether the format replaces every plain ACK in 1-RTT packets.
     pub(crate) compulsory: bool,
     /// What the peer takes in mvfst's ACK_EXTENDED.

@@ -75,9 +75,11 @@ pub trait Timestamps: Connection {
         self.hook()?.state().extension.ack_format()
     }
 
-    /// The format in which the peer may send time. Whether it does, only its ACKs can tell.
+    /// The format in which the peer sends time, or `None` for a peer without the extension.
+    ///
+    /// A peer may give stamps and announce nothing. It has a format from its first stamp on.
     fn peer_ack_format(&self) -> Option<AckFormat> {
-        Some(self.hook()?.state().extension.time_format(false)?.0)
+        self.hook()?.state().extension.peer_ack_format()
     }
 
     /// The extension's counts so far, over all paths.
