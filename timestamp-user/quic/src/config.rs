@@ -22,6 +22,8 @@ pub struct Config {
     pub(crate) keys: Option<Arc<Keys>>,
     pub(crate) lifetime: Duration,
     pub(crate) interval: Duration,
+    #[cfg_attr(not(feature = "_noq"), allow(dead_code, reason = "only noq has a choice"))]
+    pub(crate) stock_handshake_data: bool,
 }
 
 impl Default for Config {
@@ -35,6 +37,7 @@ impl Default for Config {
             keys: None,
             lifetime: Duration::from_secs(3600),
             interval: Duration::from_millis(250),
+            stock_handshake_data: false,
         }
     }
 }
@@ -87,6 +90,14 @@ impl Config {
     /// Takes stamps from `source`, and registers no socket with the daemon.
     pub fn source(&mut self, source: Arc<dyn StampSource>) -> &mut Self {
         self.source = Some(source);
+        self
+    }
+
+    /// Whether `handshake_data()` holds noq's own `HandshakeData`, as crates on top of noq expect.
+    ///
+    /// By default it holds this crate's type of that name. On quinn it always holds quinn's.
+    pub fn stock_handshake_data(&mut self, on: bool) -> &mut Self {
+        self.stock_handshake_data = on;
         self
     }
 

@@ -10,6 +10,9 @@ pub enum Error {
          TLS13_AES_128_GCM_SHA256, and a server's max_early_data_size must be 0 or u32::MAX"
     )]
     Tls(String),
+    /// The certificates, the key or the roots are unfit. It holds rustls's error.
+    #[error("cannot use the certificates: {0}")]
+    Certificates(Box<dyn std::error::Error + Send + Sync>),
     /// The socket or the options for its listener are invalid.
     #[error(transparent)]
     Listener(#[from] quicstamp_client::Error),

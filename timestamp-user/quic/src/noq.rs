@@ -1,5 +1,11 @@
 //! The binding to noq, for servers and clients. It is used as the one to quinn is.
 //!
+//! ```
+//! use quicstamp_quic::{Config, noq::Binding};
+//!
+//! let binding = Binding::new(Config::default().stock_handshake_data(true));
+//! ```
+//!
 //! With multipath, each path has its own packet numbers and its own
 //! [feed](crate::Timestamps::path_feed). That takes a [usual format](crate::AckFormat::USUAL): the
 //! other formats have no PATH_ACK, so with them a multipath connection yields no samples.
@@ -11,7 +17,10 @@
 #[path = "stack/mod.rs"]
 mod common;
 mod controller;
+mod handshake;
 mod socket;
+
+use std::sync::Arc;
 
 use bytes::BytesMut;
 use noq as stack;
@@ -22,24 +31,13 @@ use noq_proto::coding::{Decodable, Encodable};
 use quicstamp_proto::Level;
 
 pub use self::common::Binding;
+pub use self::handshake::HandshakeData;
+use self::handshake::handshake_data;
 use crate::key::{Key, Stage};
 
 type BoxedSocket = Box<dyn stack::AsyncUdpSocket>;
 type Cid<'a> = stack::ConnectionId;
 type This<'a, T> = &'a T;
-
-/// What a connection's `handshake_data()` holds. It stands in for noq's type of the same name and
-/// fields, which no other crate can build.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct HandshakeData {
-    /// The application protocol.
-    pub protocol: Option<Vec<u8>>,
-    /// The name that the client asked for. Only a server has it.
-    pub server_name: Option<String>,
-    /// The key exchange.
-    pub negotiated_key_exchange_group: Option<rustls::NamedGroup>,
-}
 
 /// A path's id as the number that samples and feeds use.
 pub fn path_number(id: PathId) -> u32 {
@@ -49,18 +47,14 @@ pub fn path_number(id: PathId) -> u32 {
     stack::VarInt::decode(&mut &wire[..]).map_or(u32::MAX, |number| number.into_inner() as u32)
 }
 
-fn transport_error(code: stack::TransportErrorCode, reason: String) -> proto::TransportError {
-    proto::TransportError::new(code, reason)
-}
-
-fn handshake_data(tls: &rustls::CommonState, server_name: Option<String>) -> HandshakeData {
-    HandshakeData {
-        protocol: tls.alpn_protocol().map(Vec::from),
-        server_name,
-        negotiated_key_exchange_group: tls
-            .negotiated_key_exchange_group()
-            .map(|group| group.name()),
-    }
+fn transport_error(
+    code: stack::TransportErrorCode,
+    reason: String,
+    cause: Option<rustls::Error>,
+) -> proto::TransportError {
+    let mut error = proto::TransportError::new(code, reason);
+    error.crypto = cause.map(|cause| Arc::new(cause) as _);
+    error
 }
 
 impl PacketKey for Key {

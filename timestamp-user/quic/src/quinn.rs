@@ -28,6 +28,7 @@ mod controller;
 mod self_paced;
 mod socket;
 
+use std::any::Any;
 use std::sync::Arc;
 
 use bytes::BytesMut;
@@ -38,18 +39,28 @@ use quinn_proto as proto;
 
 pub use self::common::Binding;
 pub use self::self_paced::SelfPaced;
+use crate::Config;
 use crate::key::Key;
 
 type BoxedSocket = Arc<dyn stack::AsyncUdpSocket>;
 type Cid<'a> = &'a stack::ConnectionId;
 type This<'a, T> = Arc<T>;
 
-fn transport_error(code: stack::TransportErrorCode, reason: String) -> proto::TransportError {
+/// quinn's error has no place for a cause.
+fn transport_error(
+    code: stack::TransportErrorCode,
+    reason: String,
+    _: Option<rustls::Error>,
+) -> proto::TransportError {
     proto::TransportError { code, frame: None, reason }
 }
 
-fn handshake_data(tls: &rustls::CommonState, server_name: Option<String>) -> HandshakeData {
-    HandshakeData { protocol: tls.alpn_protocol().map(Vec::from), server_name }
+fn handshake_data(
+    tls: &rustls::CommonState,
+    server_name: Option<String>,
+    _: &Config,
+) -> Box<dyn Any> {
+    Box::new(HandshakeData { protocol: tls.alpn_protocol().map(Vec::from), server_name })
 }
 
 impl PacketKey for Key {

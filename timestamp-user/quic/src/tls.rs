@@ -16,8 +16,8 @@ use rustls::{CipherSuite, CommonState};
 
 use crate::hook::Hook;
 use crate::key::{Key, Stage};
-use crate::scope;
 use crate::shared::Shared;
+use crate::{Config, scope};
 
 /// Why the handshake failed.
 pub(crate) enum Failure {
@@ -38,9 +38,9 @@ pub(crate) fn version(number: u32) -> Option<Version> {
 /// A server configuration with no certificate. It lends a client the stack's code for Retry tags,
 /// which needs nothing from a session.
 pub(crate) fn blank_server(
-    client: &rustls::ClientConfig,
+    provider: Arc<CryptoProvider>,
 ) -> Result<rustls::ServerConfig, rustls::Error> {
-    Ok(rustls::ServerConfig::builder_with_provider(client.crypto_provider().clone())
+    Ok(rustls::ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(rustls::server::ResolvesServerCertUsingSni::new())))
@@ -185,6 +185,10 @@ impl Session {
     /// The state of TLS with the server name, once there is something to tell.
     pub(crate) fn handshake_data(&self) -> Option<(&CommonState, Option<String>)> {
         self.has_handshake_data.then(|| (&*self.connection, self.server_name().map(String::from)))
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.hook.shared.config
     }
 
     fn server_name(&self) -> Option<&str> {

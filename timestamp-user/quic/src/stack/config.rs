@@ -67,7 +67,7 @@ impl Client {
         let name = ServerName::from(std::net::Ipv4Addr::UNSPECIFIED);
         tls::Session::client(&shared, tls.clone(), Version::V1, name, Vec::new())
             .map_err(Error::tls)?;
-        let blank = tls::blank_server(&tls).map_err(Error::tls)?;
+        let blank = tls::blank_server(tls.crypto_provider().clone()).map_err(Error::tls)?;
         Ok(Self { shared, opening: Opening::new(tls.crypto_provider(), blank.into())?, tls })
     }
 }

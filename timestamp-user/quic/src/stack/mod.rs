@@ -6,6 +6,7 @@ pub(super) mod controller;
 mod opening;
 mod runtime;
 mod session;
+pub(super) mod stock;
 
 use std::net::UdpSocket;
 use std::sync::Arc;
@@ -14,9 +15,13 @@ use std::time::Duration;
 
 use quicstamp_client::Listener;
 use quicstamp_estimate::LowLatency;
+use rustls::RootCertStore;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::stack::congestion::ControllerFactory;
-use super::stack::{Connection, Endpoint, EndpointConfig, Runtime, ServerConfig, crypto};
+use super::stack::{
+    ClientConfig, Connection, Endpoint, EndpointConfig, Runtime, ServerConfig, crypto,
+};
 use super::{BoxedSocket, socket};
 use crate::hook::Hook;
 use crate::resume::resumer::Resumer;
@@ -54,6 +59,20 @@ impl Binding {
         tls: impl Into<Arc<rustls::ClientConfig>>,
     ) -> Result<Arc<dyn crypto::ClientConfig>, Error> {
         Ok(Arc::new(config::Client::new(self.0.clone(), tls.into())?))
+    }
+
+    /// In place of [`ServerConfig::with_single_cert`]. Like that, it accepts 0-RTT.
+    pub fn with_single_cert(
+        &self,
+        chain: Vec<CertificateDer<'static>>,
+        key: PrivateKeyDer<'static>,
+    ) -> Result<ServerConfig, Error> {
+        Ok(ServerConfig::with_crypto(self.server_crypto(stock::server(chain, key)?)?))
+    }
+
+    /// In place of [`ClientConfig::with_root_certificates`]. Like that, it sends 0-RTT.
+    pub fn with_root_certificates(&self, roots: Arc<RootCertStore>) -> Result<ClientConfig, Error> {
+        Ok(ClientConfig::new(self.client_crypto(stock::client(roots)?)?))
     }
 
     /// Like [`Endpoint::new`] on the current tokio runtime, with [`socket`](Self::socket) and

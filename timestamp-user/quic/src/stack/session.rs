@@ -34,7 +34,7 @@ impl crypto::Session for Session {
 
     fn handshake_data(&self) -> Option<Box<dyn Any>> {
         let (tls, server_name) = self.tls.handshake_data()?;
-        Some(Box::new(handshake_data(tls, server_name)))
+        Some(handshake_data(tls, server_name, self.tls.config()))
     }
 
     fn peer_identity(&self) -> Option<Box<dyn Any>> {
@@ -57,10 +57,13 @@ impl crypto::Session for Session {
     fn read_handshake(&mut self, data: &[u8]) -> Result<bool, TransportError> {
         self.tls.read(data).map_err(|failure| match failure {
             Failure::Extension(error) => extension_error(error),
-            Failure::Tls(alert, cause) => transport_error(
-                alert.map_or(TransportErrorCode::PROTOCOL_VIOLATION, TransportErrorCode::crypto),
-                cause.to_string(),
-            ),
+            Failure::Tls(Some(alert), cause) => {
+                transport_error(TransportErrorCode::crypto(alert), cause.to_string(), Some(cause))
+            }
+            Failure::Tls(None, cause) => {
+                let reason = format!("TLS error: {cause}");
+                transport_error(TransportErrorCode::PROTOCOL_VIOLATION, reason, None)
+            }
         })
     }
 
@@ -120,5 +123,5 @@ fn extension_error(error: quicstamp_proto::Error) -> TransportError {
         ErrorCode::TransportParameter => TransportErrorCode::TRANSPORT_PARAMETER_ERROR,
         _ => TransportErrorCode::PROTOCOL_VIOLATION,
     };
-    transport_error(code, error.reason.into())
+    transport_error(code, error.reason.into(), None)
 }
