@@ -7,7 +7,7 @@
  *
  * A struct that begins with `size` may grow in later releases: set that field to its sizeof.
  *
- * A listener has a thread, which fork() does not copy. In the child only the lookups and
+ * Listeners share a thread, which fork() does not copy. In the child only the lookups and
  * quicstamp_get_counts() work, and they find the daemon's stamps only as long as the parent holds the
  * listener and the daemon keeps its rings. So register in each worker, after the fork.
  */

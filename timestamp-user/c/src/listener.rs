@@ -3,7 +3,7 @@
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::{process, ptr};
 
 use quicstamp_client::{self as client, Error, ForeignSocket};
@@ -85,13 +85,13 @@ pub unsafe extern "C" fn quicstamp_register(
             return Err(Failure::argument(c"the descriptor is negative"));
         }
         // SAFETY: the caller keeps the descriptor open through this call.
-        let socket = unsafe { BorrowedFd::borrow_raw(socket) };
-        let inner = client::Listener::register(socket, &settings).map_err(|error| match error {
-            Error::System { .. } => Failure::because(QUICSTAMP_ERROR_SYSTEM, error),
-            _ => Failure::because(QUICSTAMP_ERROR_ARGUMENT, error),
-        })?;
-        let socket = socket.try_clone_to_owned();
-        let socket = socket.map_err(|error| Failure::because(QUICSTAMP_ERROR_SYSTEM, error))?;
+        let socket = unsafe { BorrowedFd::borrow_raw(socket) }.try_clone_to_owned();
+        let socket = Arc::new(socket.map_err(|error| match error.raw_os_error() {
+            Some(libc::EBADF) => Failure::because(QUICSTAMP_ERROR_ARGUMENT, Error::NotUdp),
+            _ => Failure::because(QUICSTAMP_ERROR_SYSTEM, error),
+        })?);
+        let inner = client::Listener::register_shared(socket.clone(), &settings);
+        let inner = inner.map_err(|error| Failure::because(QUICSTAMP_ERROR_ARGUMENT, error))?;
         let (socket, advice) = (ForeignSocket::new(socket), Advice::new(&inner).into());
         *out = Box::into_raw(Box::new(Listener { inner, socket, advice, process: process::id() }));
         Ok(0)

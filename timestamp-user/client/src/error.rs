@@ -66,6 +66,15 @@ pub enum Error {
         /// The daemon's version.
         theirs: u32,
     },
+    /// A grant would take a descriptor that the application may need.
+    #[error(
+        "the process has no descriptor to spare for the daemon; raise its limit of {limit}, as with `ulimit -n`"
+    )]
+    #[non_exhaustive]
+    NoDescriptor {
+        /// The soft limit on open files.
+        limit: u64,
+    },
     /// A system call failed in this process.
     #[error("cannot {action}: {cause}")]
     System {
@@ -77,6 +86,12 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the next daemon may well succeed.
+    #[cfg(all(target_os = "linux", not(quicstamp_portable)))]
+    pub(crate) fn is_daemon_away(&self) -> bool {
+        matches!(self, Self::NoDaemon(_) | Self::StaleSocket(_) | Self::Control { .. })
+    }
+
     pub(crate) fn system<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
         move |cause| Self::System { action, cause: cause.into() }
     }

@@ -3,6 +3,7 @@
 
 use std::convert::Infallible;
 use std::io::{self, IoSliceMut};
+use std::marker::PhantomData;
 use std::net::UdpSocket;
 use std::sync::Arc;
 
@@ -16,6 +17,11 @@ impl Listener {
     /// Fails, since this system has no daemon.
     pub fn register<S>(_: S, _: &Options) -> Result<Self, Error> {
         Err(Error::system("register a socket")(unsupported()))
+    }
+
+    #[doc(hidden)]
+    pub fn register_shared<S>(socket: Arc<S>, options: &Options) -> Result<Self, Error> {
+        Self::register(socket, options)
     }
 
     /// Why the socket is not registered with a daemon at present.
@@ -37,7 +43,7 @@ impl StampSource for Listener {
 
 /// A UDP socket with receive timestamps, on Linux.
 #[derive(Debug)]
-pub struct StampedSocket(Infallible);
+pub struct StampedSocket<S = UdpSocket>(Infallible, PhantomData<S>);
 
 impl StampedSocket {
     /// Whether this system has such sockets, and listeners. Only Linux does.
@@ -50,12 +56,19 @@ impl StampedSocket {
     pub const BATCH: usize = 32;
 
     /// Fails, since this system's socket timestamps are not read.
-    pub fn new(_: UdpSocket) -> io::Result<Self> {
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        Self::around(socket)
+    }
+}
+
+impl<S> StampedSocket<S> {
+    #[doc(hidden)]
+    pub fn around(_: S) -> io::Result<Self> {
         Err(unsupported())
     }
 
     /// The socket, to send on and to configure.
-    pub fn get_ref(&self) -> &UdpSocket {
+    pub fn get_ref(&self) -> &S {
         match self.0 {}
     }
 

@@ -9,6 +9,9 @@ use std::time::{Duration, Instant};
 
 use quicstamp_client::{Monotonic, Source, Stamp, StampedSocket};
 
+/// The descriptor that tokio watches, to read with timestamps.
+pub(crate) type Stamped = StampedSocket<Arc<tokio::net::UdpSocket>>;
+
 /// How long GRO stays off after the last vote, for the next short connection.
 const HOLD: Duration = Duration::from_secs(1);
 
@@ -51,7 +54,7 @@ pub(crate) struct Switch {
 
 #[derive(Debug)]
 struct State {
-    sockets: Vec<Weak<StampedSocket>>,
+    sockets: Vec<Weak<Stamped>>,
     is_on: bool,
     votes: usize,
     last_vote: Instant,
@@ -65,7 +68,7 @@ impl Switch {
         Self { setting, state: state.into(), is_held, trust, is_merging }
     }
 
-    pub(crate) fn add(&self, socket: &Arc<StampedSocket>) {
+    pub(crate) fn add(&self, socket: &Arc<Stamped>) {
         let mut state = self.state();
         socket.set_gro(state.is_on);
         state.sockets.retain(|socket| socket.strong_count() > 0);

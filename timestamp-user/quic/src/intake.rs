@@ -5,13 +5,13 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 
 use quicstamp_client::{
     Bookmark, Datagram, Handoff, Listener, Options, Received, Stamp, StampSource, StampedSocket,
 };
 
-use crate::gro::{Read, Switch};
+use crate::gro::{Read, Stamped, Switch};
 use crate::{Config, Error};
 
 /// So many lookups share one hold on the rings, and overlap their cache misses.
@@ -21,7 +21,8 @@ const BATCH: usize = 16;
 const LONG_HEADER: u8 = 0x80;
 
 pub(crate) struct Intake {
-    handoff: Handoff,
+    /// Half a megabyte, which an endpoint does without until a datagram is looked up.
+    handoff: OnceLock<Handoff>,
     pub(crate) gro: Arc<Switch>,
     demands: AtomicUsize,
     options: Options,
@@ -34,7 +35,7 @@ pub(crate) struct Intake {
 impl Intake {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
-            handoff: Handoff::default(),
+            handoff: OnceLock::new(),
             gro: Arc::new(Switch::new(config.gro)),
             demands: 0.into(),
             options: config.listener.clone(),
@@ -46,7 +47,7 @@ impl Intake {
     /// Returns the source of the socket's stamps. Unless it may `wait`, the daemon answers later.
     pub(crate) fn register(
         &self,
-        socket: &Arc<StampedSocket>,
+        socket: &Arc<Stamped>,
         wait: bool,
     ) -> Result<Arc<dyn StampSource>, Error> {
         self.gro.add(socket);
@@ -57,7 +58,7 @@ impl Intake {
         if !wait {
             options.wait(false);
         }
-        let listener = Arc::new(Listener::register(&**socket, &options)?);
+        let listener = Arc::new(Listener::register_shared(socket.get_ref().clone(), &options)?);
         *self.listener.lock().unwrap_or_else(PoisonError::into_inner) = Arc::downgrade(&listener);
         Ok(listener)
     }
@@ -112,7 +113,7 @@ impl Intake {
         if let Some(source) = source {
             source.stamp_all(batch, stamps);
         }
-        self.handoff.put_all(batch, stamps);
+        self.handoff.get_or_init(Handoff::default).put_all(batch, stamps);
         read.note_stamps(stamps);
     }
 }
@@ -129,7 +130,8 @@ impl Demand {
     /// A client's stands at first, since it may read 1-RTT packets before it knows its peer's terms.
     /// A server's packets may have been read before this.
     pub(crate) fn new(intake: &Arc<Intake>, is_client: bool) -> Self {
-        let bookmark = if is_client { intake.handoff.end() } else { Bookmark::default() };
+        let bookmark =
+            intake.handoff.get().filter(|_| is_client).map(Handoff::end).unwrap_or_default();
         let mut demand = Self { intake: intake.clone(), stands: false, bookmark };
         demand.set(is_client);
         demand
@@ -146,7 +148,7 @@ impl Demand {
     /// What the sockets have noted of the datagram that ended in `tail`.
     #[inline]
     pub(crate) fn find(&self, tail: &[u8]) -> Found {
-        match self.stands.then(|| self.intake.handoff.find_from(&self.bookmark, tail)) {
+        match self.stands.then(|| self.intake.handoff.get()?.find_from(&self.bookmark, tail)) {
             None => Found::Unasked,
             Some(None) => Found::Missing,
             Some(Some(stamp)) => Found::Noted(stamp),

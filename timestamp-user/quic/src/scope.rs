@@ -228,6 +228,22 @@ pub(crate) fn transmitter(datagrams: &[u8]) -> Option<(Arc<Hook>, u32, bool)> {
     })
 }
 
+/// What [`transmitter`] needs to know of a batch, kept while the socket is full.
+pub(crate) struct Unsent(Weak<Hook>, Option<Sealed>);
+
+impl Unsent {
+    pub(crate) fn last() -> Self {
+        SCOPE.with(|scope| Self(scope.hook.borrow().clone(), scope.sealed.get()))
+    }
+
+    pub(crate) fn restore(self) {
+        SCOPE.with(|scope| {
+            scope.hook.replace(self.0);
+            scope.sealed.set(self.1);
+        });
+    }
+}
+
 /// Finds the hook of the connection on which `export` exports keying material under a label.
 pub(crate) fn hook(export: impl FnOnce(&[u8])) -> Option<Arc<Hook>> {
     match ask(Question::None, || export(LABEL)).1 {

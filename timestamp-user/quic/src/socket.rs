@@ -16,11 +16,16 @@ use quicstamp_proto::path_data::PathTuple;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
+use crate::gro::Stamped;
 use crate::intake::Intake;
+use crate::scope::Unsent;
 use crate::{Error, scope};
 
 /// A stack's description of a buffer that it has read.
 pub(crate) trait Description {
+    /// Whether the stack's own socket reports a read that fails, or tries again.
+    const REPORTS_ERRORS: bool;
+
     fn new(received: &Received) -> Self;
 
     /// The sender, the length and the stride.
@@ -32,7 +37,7 @@ const FEW: usize = 8;
 
 pub(crate) struct Socket {
     /// The same socket, to read with timestamps. Only Linux has it.
-    stamped: Option<Arc<StampedSocket>>,
+    stamped: Option<Arc<Stamped>>,
     source: Option<Arc<dyn StampSource>>,
     /// Never contended: an endpoint has one reader.
     last_read: Mutex<LastRead>,
@@ -49,7 +54,7 @@ struct LastRead {
 #[derive(Clone, Debug)]
 pub(crate) struct Port {
     pub(crate) io: Arc<UdpSocket>,
-    pub(crate) address: SocketAddr,
+    address: SocketAddr,
     intake: Arc<Intake>,
 }
 
@@ -65,9 +70,9 @@ impl Socket {
                 return Err(io::Error::other("no tokio runtime is running; call this inside one"));
             }
             socket.set_nonblocking(true)?;
-            let stamped = StampedSocket::IS_SUPPORTED
-                .then(|| StampedSocket::new(socket.try_clone()?).map(Arc::new));
-            Ok((stamped.transpose()?, socket.local_addr()?, UdpSocket::from_std(socket)?))
+            let (address, io) = (socket.local_addr()?, Arc::new(UdpSocket::from_std(socket)?));
+            let stamped = StampedSocket::IS_SUPPORTED.then(|| Stamped::around(io.clone()));
+            Ok((stamped.transpose()?.map(Arc::new), address, io))
         };
         let (stamped, address, io) = open().map_err(Error::Socket)?;
         let source = match &stamped {
@@ -78,7 +83,7 @@ impl Socket {
             stamped,
             source,
             last_read: Mutex::default(),
-            port: Port { io: io.into(), address, intake: intake.clone() },
+            port: Port { io, address, intake: intake.clone() },
         })
     }
 
@@ -103,12 +108,13 @@ impl Socket {
                 Some(stamped) => stamped.recv_many(buffers, received),
                 None => read(io, buffers, descriptions),
             });
-            // Any error but `WouldBlock` is an ICMP message about one peer.
-            // It must not end the endpoint.
-            if let Ok(count) = result {
-                break count;
+            match result {
+                Ok(count) => break count,
+                Err(error) if T::REPORTS_ERRORS && !would_block(&error) => {
+                    return Poll::Ready(Err(error));
+                }
+                Err(_) => ready!(io.poll_recv_ready(context))?,
             }
-            ready!(io.poll_recv_ready(context))?;
         };
         last.count = count;
         for (received, description) in received[..count].iter_mut().zip(descriptions) {
@@ -123,9 +129,31 @@ impl Socket {
     }
 }
 
+pub(crate) fn would_block(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::WouldBlock
+}
+
 impl Port {
+    /// Makes the `call` that sends `datagrams`, with their stride. If the socket is full, they get
+    /// the time of the next attempt.
+    pub(crate) fn send(
+        &self,
+        datagrams: (&[u8], Option<usize>),
+        (from, to): (Option<IpAddr>, SocketAddr),
+        call: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        let unsent = Unsent::last();
+        // On a short path they have arrived before the call returns, so their time is taken first.
+        self.on_transmit(datagrams, from, to);
+        let result = self.io.try_io(Interest::WRITABLE, call);
+        if result.as_ref().is_err_and(would_block) {
+            unsent.restore();
+        }
+        result
+    }
+
     /// Tells the hook of `datagrams` that they are leaving, and which addresses the stack chose.
-    pub(crate) fn on_transmit(
+    fn on_transmit(
         &self,
         (datagrams, stride): (&[u8], Option<usize>),
         from: Option<IpAddr>,
@@ -162,11 +190,13 @@ pub(crate) struct Writable {
     io: Arc<UdpSocket>,
     /// Never contended: the lock only makes the future `Sync`.
     wait: Mutex<Option<Wait>>,
+    /// The stack holds its batch back meanwhile, and sends it in a later turn.
+    unsent: Option<Unsent>,
 }
 
 impl Writable {
     pub(crate) fn new(port: &Port) -> Self {
-        Self { io: port.io.clone(), wait: Mutex::new(None) }
+        Self { io: port.io.clone(), wait: Mutex::new(None), unsent: None }
     }
 
     pub(crate) fn poll(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -179,8 +209,13 @@ impl Writable {
             let io = self.io.clone();
             Box::pin(async move { io.writable().await })
         });
-        let result = ready!(future.as_mut().poll(context));
+        let unsent = self.unsent.take().unwrap_or_else(Unsent::last);
+        let Poll::Ready(result) = future.as_mut().poll(context) else {
+            self.unsent = Some(unsent);
+            return Poll::Pending;
+        };
         *wait = None;
+        unsent.restore();
         Poll::Ready(result)
     }
 }

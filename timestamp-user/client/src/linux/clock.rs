@@ -6,7 +6,12 @@ use rustix::time::{ClockId, clock_gettime};
 
 pub(super) fn read_nanos(clock: ClockId) -> i64 {
     let time = clock_gettime(clock);
-    time.tv_sec * 1_000_000_000 + time.tv_nsec
+    nanos(time.tv_sec, time.tv_nsec)
+}
+
+/// Joins the fields of a `timespec`, whose widths depend on the target.
+pub(super) fn nanos(seconds: impl Into<i64>, fraction: impl Into<i64>) -> i64 {
+    seconds.into() * 1_000_000_000 + fraction.into()
 }
 
 /// How many nanoseconds this process's monotonic clock is ahead of the kernel's, which XDP reads.

@@ -207,23 +207,37 @@ impl Connection {
         request: Request,
         socket: Option<BorrowedFd<'_>>,
     ) -> Result<(Reply<S>, Option<OwnedFd>), Error> {
-        // A socket sent to a daemon that has hung would keep its port bound after the server has
-        // gone. So the daemon shows first that it is reading.
-        match self.receive::<IgnoredAny>()?.0 {
-            Reply::Hello { version: VERSION } => {}
-            Reply::Hello { version: theirs } => {
-                return Err(Error::Version { what: "control protocol", ours: VERSION, theirs });
-            }
-            _ => return Err(self.unexpected()),
-        }
-        // So short a message always fits an empty socket.
-        encode(&Envelope { version: VERSION, request })
-            .and_then(|line| send(&self.stream, &line, socket))
-            .map_err(|cause| self.failure(cause))?;
+        self.await_greeting()?;
+        self.request(request, socket)?;
         self.receive()
     }
 
-    fn receive<S: DeserializeOwned>(&self) -> Result<(Reply<S>, Option<OwnedFd>), Error> {
+    /// A socket sent to a daemon that has hung would keep its port bound after the server has gone.
+    /// So the daemon shows first that it is reading.
+    pub(crate) fn await_greeting(&self) -> Result<(), Error> {
+        match self.receive::<IgnoredAny>()?.0 {
+            Reply::Hello { version: VERSION } => Ok(()),
+            Reply::Hello { version: theirs } => {
+                Err(Error::Version { what: "control protocol", ours: VERSION, theirs })
+            }
+            _ => Err(self.unexpected()),
+        }
+    }
+
+    /// This never waits, since so short a message always fits an empty socket.
+    pub(crate) fn request(
+        &self,
+        request: Request,
+        socket: Option<BorrowedFd<'_>>,
+    ) -> Result<(), Error> {
+        let line = encode(&Envelope { version: VERSION, request });
+        let sent = line.and_then(|line| send(&self.stream, &line, socket));
+        sent.map(drop).map_err(|cause| self.failure(cause))
+    }
+
+    pub(crate) fn receive<S: DeserializeOwned>(
+        &self,
+    ) -> Result<(Reply<S>, Option<OwnedFd>), Error> {
         let mut incoming = Incoming::default();
         incoming.read(self.stream.as_fd(), MAX_REPLY_LEN).map_err(|cause| match cause.kind() {
             io::ErrorKind::WouldBlock => self.failure(io::ErrorKind::TimedOut.into()),

@@ -2,7 +2,6 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
 
 use quicstamp_common::quic::MAX_ID_LEN;
 use quicstamp_common::ring::Geometry;
@@ -10,6 +9,7 @@ use quicstamp_common::ring::Geometry;
 use super::control::{self, Registration};
 use super::keeper::Keeper;
 use super::mapping::Mapping;
+use super::member::Member;
 use crate::{Datagram, Error, Lookups, Options, Source, Stamp, StampSource};
 
 impl Options {
@@ -24,13 +24,13 @@ impl Options {
 
 /// The stamps of one UDP socket. Ask for them through [`StampSource::stamp`].
 ///
-/// A lookup reads memory and nothing else, from any number of threads. A thread of the listener's
-/// own registers again whenever a daemon starts. For that it holds a duplicate of the socket, so
-/// the port stays bound until the listener is dropped too.
+/// A lookup reads memory and nothing else, from any number of threads. One thread serves all the
+/// listeners of a process, and registers them again whenever a daemon starts. For that each holds a
+/// duplicate of its socket, so the port stays bound until the listener is dropped too.
 #[derive(Debug)]
 pub struct Listener {
     keeper: Arc<Keeper>,
-    thread: Option<JoinHandle<()>>,
+    member: Arc<Member>,
     /// Indexed by [`Source`]. The application is no source here, so its place counts the rest.
     lookups: [AtomicU64; 4],
 }
@@ -41,40 +41,33 @@ impl Listener {
     /// This waits for the daemon's answer: some milliseconds, or two seconds if it has hung. It
     /// does not fail for want of a daemon; see [`daemon_error`](Self::daemon_error).
     pub fn register(socket: impl AsFd, options: &Options) -> Result<Self, Error> {
+        let socket = socket.as_fd().try_clone_to_owned();
+        Self::register_shared(Arc::new(socket.map_err(Error::system("keep the socket"))?), options)
+    }
+
+    /// The same, with no duplicate. For the bindings alone, and free to change.
+    #[doc(hidden)]
+    pub fn register_shared(
+        socket: Arc<impl AsFd + Send + Sync + 'static>,
+        options: &Options,
+    ) -> Result<Self, Error> {
         let registration = options.registration()?;
         if !control::is_udp(socket.as_fd()) {
             return Err(Error::NotUdp);
         }
-        let socket =
-            socket.as_fd().try_clone_to_owned().map_err(Error::system("keep the socket"))?;
         let from_environment =
             std::env::var_os(control::SOCKET_VARIABLE).filter(|path| !path.is_empty());
         let path = options.daemon.clone().or(from_environment.map(PathBuf::from));
         let path = path.unwrap_or_else(|| control::DEFAULT_SOCKET.into());
 
-        let keeper = Arc::new(Keeper::new(socket, path, registration));
-        let wait = options.wait;
-        if wait {
-            keeper.register();
-        }
-        let thread = thread::Builder::new()
-            .name("quicstamp".into())
-            .spawn({
-                let keeper = keeper.clone();
-                move || {
-                    if !wait {
-                        keeper.register();
-                    }
-                    keeper.run();
-                }
-            })
-            .map_err(Error::system("start a thread"))?;
-        Ok(Self { keeper, thread: Some(thread), lookups: Default::default() })
+        let (keeper, member) = (Keeper::of(path), Arc::new(Member::new(socket, registration)));
+        keeper.add(&member, options.wait);
+        Ok(Self { keeper, member, lookups: Default::default() })
     }
 
     /// Why the socket is not registered with a daemon at present, or `None` while it is.
     pub fn daemon_error(&self) -> Option<Arc<Error>> {
-        self.keeper.error()
+        self.member.error()
     }
 
     /// The hits and misses so far.
@@ -91,7 +84,7 @@ impl Listener {
 
 impl StampSource for Listener {
     fn stamp(&self, datagram: &Datagram<'_>) -> Option<Stamp> {
-        let stamp = find(self.keeper.rings.load().as_deref(), datagram);
+        let stamp = find(self.member.rings.load().as_deref(), datagram);
         self.lookups[place(stamp)].fetch_add(1, Relaxed);
         stamp
     }
@@ -99,7 +92,7 @@ impl StampSource for Listener {
     /// With no atomic write between the lookups, their cache misses overlap.
     #[inline]
     fn stamp_all(&self, datagrams: &[Datagram<'_>], stamps: &mut [Option<Stamp>]) {
-        let (rings, mut counts) = (self.keeper.rings.load(), [0; 4]);
+        let (rings, mut counts) = (self.member.rings.load(), [0; 4]);
         for (datagram, stamp) in datagrams.iter().zip(stamps) {
             *stamp = find(rings.as_deref(), datagram);
             counts[place(*stamp)] += 1;
@@ -126,9 +119,6 @@ fn place(stamp: Option<Stamp>) -> usize {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.keeper.stop();
-        if let Some(thread) = self.thread.take() {
-            let _ = thread.join();
-        }
+        self.keeper.remove(&self.member);
     }
 }

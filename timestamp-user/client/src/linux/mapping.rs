@@ -38,7 +38,8 @@ impl Mapping {
             });
         }
 
-        let count = bytes as usize / size_of::<Block>();
+        // Where the address space is too small for the rings, mapping them fails.
+        let count = usize::try_from(bytes).unwrap_or(usize::MAX) / size_of::<Block>();
         let len = count * size_of::<Block>();
         // SAFETY: a new mapping at an address of the kernel's choice aliases nothing. The kernel
         // refuses a length of zero, and one past the end of the BPF map.

@@ -3,10 +3,13 @@
 mod clock;
 #[doc(hidden)]
 pub mod control;
+mod descriptors;
 mod keeper;
 mod listener;
 mod mapping;
+mod member;
 mod socket;
+mod thread;
 mod trust;
 
 pub use listener::Listener;

@@ -1,7 +1,9 @@
 //! Reads a UDP socket together with its timestamps.
 
+mod buffer;
 mod foreign;
 mod gro;
+mod link;
 mod sharing;
 mod sys;
 mod times;
@@ -21,8 +23,8 @@ use crate::Received;
 /// Datagrams that GRO has merged have a stamp only if the daemon's rings have one. If they do not,
 /// [turn GRO off](Self::set_gro).
 #[derive(Debug)]
-pub struct StampedSocket {
-    socket: UdpSocket,
+pub struct StampedSocket<S = UdpSocket> {
+    socket: S,
     gro: Gro,
     times: Times,
 }
@@ -39,6 +41,14 @@ impl StampedSocket {
 
     /// Sets the socket's options, as far as the kernel has them. It keeps blocking or not, as it was.
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        Self::around(socket)
+    }
+}
+
+impl<S: AsFd> StampedSocket<S> {
+    /// The same for a socket that an async runtime owns. For the bindings alone, and free to change.
+    #[doc(hidden)]
+    pub fn around(socket: S) -> io::Result<Self> {
         if let Err(error) = sys::enable_timestamps(socket.as_fd()) {
             log::warn!("the kernel refuses socket timestamps ({error}); only XDP can stamp");
         }
@@ -46,11 +56,13 @@ impl StampedSocket {
     }
 
     /// The socket, to send on and to configure.
-    pub fn get_ref(&self) -> &UdpSocket {
+    pub fn get_ref(&self) -> &S {
         &self.socket
     }
 
     /// Turns UDP GRO on or off. While another thread reads, the change waits for the next read.
+    ///
+    /// Without GRO a datagram takes more room, so this enlarges the socket's receive buffer.
     ///
     /// Do not set the option yourself: merged datagrams that the socket still holds would then be
     /// read as one.
@@ -71,14 +83,15 @@ impl StampedSocket {
         buffers: &mut [IoSliceMut<'_>],
         received: &mut [Received],
     ) -> io::Result<usize> {
-        let (socket, mut wall_times) = (self.socket.as_fd(), [None; Self::BATCH]);
+        let (socket, mut wall_times) = (self.socket.as_fd(), [None; sys::BATCH]);
         let mut room = buffers.len().min(received.len());
         let count = self.gro.read(socket, |most| {
             room = room.min(most);
             sys::recv_many(socket, &mut buffers[..room], received, &mut wall_times)
         })?;
         let (received, wall_times) = (&mut received[..count], &mut wall_times[..count]);
-        self.times.convert(received, wall_times, count == room, || sys::peek_now(socket));
+        self.times
+            .convert(Some(socket), received, wall_times, count == room, || sys::peek_now(socket));
         Ok(count)
     }
 }

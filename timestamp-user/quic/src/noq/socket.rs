@@ -6,15 +6,18 @@ use std::num::NonZeroUsize;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
-use noq::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
+use noq::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState, is_msg_size_err};
 use noq::{AsyncUdpSocket, UdpSender};
 use quicstamp_client::Received;
-use tokio::io::Interest;
 
 use crate::intake::Intake;
-use crate::socket::{Description, Port, Socket, Writable};
+use crate::socket::{Description, Port, Socket, Writable, would_block};
 use crate::{Error, scope};
+
+/// A sender logs no more than one error in this time.
+const QUIET: Duration = Duration::from_secs(60);
 
 pub(super) fn wrap(
     socket: std::net::UdpSocket,
@@ -26,11 +29,14 @@ pub(super) fn wrap(
 }
 
 impl Description for RecvMeta {
+    const REPORTS_ERRORS: bool = true;
+
     fn new(received: &Received) -> Self {
         let mut meta = Self::default();
         (meta.addr, meta.dst_ip) = (received.peer, received.local_ip);
         (meta.len, meta.stride) = (received.len, received.stride);
         meta.ecn = EcnCodepoint::from_bits(received.ecn);
+        (meta.interface_index, meta.timestamp) = (received.interface, received.raw_time);
         meta
     }
 
@@ -48,7 +54,12 @@ struct Wrapped {
 impl AsyncUdpSocket for Wrapped {
     fn create_sender(&self) -> Pin<Box<dyn UdpSender>> {
         let port = self.socket.port.clone();
-        Box::pin(Sender { writable: Writable::new(&port), port, state: self.state.clone() })
+        Box::pin(Sender {
+            writable: Writable::new(&port),
+            port,
+            state: self.state.clone(),
+            logged: None,
+        })
     }
 
     fn poll_recv(
@@ -63,7 +74,7 @@ impl AsyncUdpSocket for Wrapped {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.socket.port.address)
+        self.socket.port.io.local_addr()
     }
 
     fn max_receive_segments(&self) -> NonZeroUsize {
@@ -80,6 +91,7 @@ struct Sender {
     writable: Writable,
     port: Port,
     state: Arc<UdpSocketState>,
+    logged: Option<Instant>,
 }
 
 impl UdpSender for Sender {
@@ -88,21 +100,25 @@ impl UdpSender for Sender {
         transmit: &Transmit<'_>,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { writable, port, state } = self.get_mut();
-        port.on_transmit(
-            (transmit.contents, transmit.segment_size),
-            transmit.src_ip,
-            transmit.destination,
-        );
-        loop {
+        let Self { writable, port, state, logged } = self.get_mut();
+        let Transmit { contents, segment_size, src_ip, destination, .. } = *transmit;
+        let result = loop {
             ready!(writable.poll(context))?;
-            let io = &port.io;
-            match io.try_io(Interest::WRITABLE, || state.try_send(io.into(), transmit)) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                // Any other error is one lost packet, and must not end the other paths.
-                Ok(()) | Err(_) => return Poll::Ready(Ok(())),
+            let call = || state.try_send((&port.io).into(), transmit);
+            match port.send((contents, segment_size), (src_ip, destination), call) {
+                Err(error) if would_block(&error) => {}
+                result => break result,
             }
+        };
+        // An error is one lost packet, and must not end the other paths. MTU probes expect theirs.
+        if let Err(error) = result
+            && !is_msg_size_err(&error)
+            && logged.is_none_or(|logged| logged.elapsed() > QUIET)
+        {
+            *logged = Some(Instant::now());
+            log::warn!("cannot send {} bytes to {destination}: {error}", contents.len());
         }
+        Poll::Ready(Ok(()))
     }
 
     fn max_transmit_segments(&self) -> NonZeroUsize {

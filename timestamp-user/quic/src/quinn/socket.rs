@@ -9,7 +9,6 @@ use std::task::{Context, Poll};
 use quicstamp_client::Received;
 use quinn::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
-use tokio::io::Interest;
 
 use crate::intake::Intake;
 use crate::socket::{Description, Socket, Writable};
@@ -25,6 +24,8 @@ pub(super) fn wrap(
 }
 
 impl Description for RecvMeta {
+    const REPORTS_ERRORS: bool = false;
+
     fn new(received: &Received) -> Self {
         Self {
             addr: received.peer,
@@ -53,12 +54,9 @@ impl AsyncUdpSocket for Wrapped {
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
         let port = &self.socket.port;
-        port.on_transmit(
-            (transmit.contents, transmit.segment_size),
-            transmit.src_ip,
-            transmit.destination,
-        );
-        port.io.try_io(Interest::WRITABLE, || self.state.send((&port.io).into(), transmit))
+        let Transmit { contents, segment_size, src_ip, destination, .. } = *transmit;
+        let call = || self.state.send((&port.io).into(), transmit);
+        port.send((contents, segment_size), (src_ip, destination), call)
     }
 
     fn poll_recv(
@@ -73,7 +71,7 @@ impl AsyncUdpSocket for Wrapped {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.socket.port.address)
+        self.socket.port.io.local_addr()
     }
 
     fn max_transmit_segments(&self) -> usize {

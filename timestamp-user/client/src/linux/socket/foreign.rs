@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use super::gro::Gro;
 use super::sys::{self, BATCH};
@@ -13,14 +13,14 @@ use crate::{Monotonic, Received};
 #[doc(hidden)]
 #[derive(Debug)]
 pub struct ForeignSocket {
-    socket: OwnedFd,
+    socket: Arc<OwnedFd>,
     /// The option is the reader's own until it is first set here.
     gro: OnceLock<Gro>,
     times: Times,
 }
 
 impl ForeignSocket {
-    pub fn new(socket: OwnedFd) -> Self {
+    pub fn new(socket: Arc<OwnedFd>) -> Self {
         Self { socket, gro: OnceLock::new(), times: Times::default() }
     }
 
@@ -48,7 +48,7 @@ impl ForeignSocket {
             let next =
                 || times.first().map_or_else(|| sys::peek_now(self.socket.as_fd()), wall_time);
             let goes_on = is_full || !times.is_empty();
-            self.times.convert(received, &mut wall_times[..batch.len()], goes_on, next);
+            self.times.convert(None, received, &mut wall_times[..batch.len()], goes_on, next);
             for (time, received) in batch.iter_mut().zip(received) {
                 *time = received.time.map_or(0, Monotonic::as_nanos);
             }

@@ -11,6 +11,7 @@ use std::sync::{PoisonError, RwLock};
 
 use rustix::time::ClockId;
 
+use super::buffer::Buffer;
 use super::sys;
 use crate::system::clock::read_nanos;
 
@@ -22,6 +23,7 @@ pub(super) struct Gro {
     wanted: AtomicBool,
     /// Held through each read, so that the option cannot change under one.
     state: RwLock<State>,
+    buffer: Buffer,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +39,13 @@ enum State {
 impl Gro {
     pub(super) fn new(socket: BorrowedFd<'_>) -> Self {
         let state = if sys::set_gro(socket, true).is_ok() { State::On } else { State::Refused };
-        Self { wanted: true.into(), state: state.into() }
+        Self { wanted: true.into(), state: state.into(), buffer: Buffer::default() }
     }
 
     pub(super) fn set(&self, socket: BorrowedFd<'_>, on: bool) {
+        if !on && let Err(error) = self.buffer.enlarge(socket) {
+            log::warn!("cannot enlarge the socket's buffer ({error}); it holds less without GRO");
+        }
         self.wanted.store(on, Relaxed);
         self.follow(socket);
     }

@@ -15,12 +15,15 @@ pub(super) struct Sharing {
 
 impl Sharing {
     /// Strikes each of the `times` that another buffer has too. `next` is that of the first unread one.
+    ///
+    /// A buffer that `is_direct` keeps its time, since nothing on its way merges datagrams.
     pub(super) fn strike(
         &mut self,
         received: &[Received],
         times: &mut [Option<i64>],
         is_full: bool,
         next: impl FnOnce() -> Option<i64>,
+        mut is_direct: impl FnMut(&Received) -> bool,
     ) {
         let (Some(last), Some(&last_time)) = (received.last(), times.last()) else {
             return;
@@ -40,7 +43,7 @@ impl Sharing {
         let is_shared = |time| all().filter(|&&other| other == time).count() > 1;
         let mut shared = [false; super::sys::BATCH];
         for ((shared, time), received) in shared.iter_mut().zip(&*times).zip(received) {
-            *shared = !is_local(received) && time.is_some_and(is_shared);
+            *shared = !is_local(received) && time.is_some_and(is_shared) && !is_direct(received);
         }
         for (time, _) in times.iter_mut().zip(shared).filter(|&(_, shared)| shared) {
             (*time, self.suspicion) = (None, u16::MAX);
@@ -61,7 +64,7 @@ mod tests {
     fn kept(sharing: &mut Sharing, peer: &str, times: &[i64], next: Option<i64>) -> Vec<i64> {
         let received = Received { peer: peer.parse().unwrap(), ..Received::default() };
         let mut times: Vec<_> = times.iter().copied().map(Some).collect();
-        sharing.strike(&vec![received; times.len()], &mut times, true, || next);
+        sharing.strike(&vec![received; times.len()], &mut times, true, || next, |_| false);
         times.into_iter().flatten().collect()
     }
 

@@ -4,26 +4,51 @@ use std::io::{self, IoSliceMut};
 use std::mem::{self, MaybeUninit};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 use std::{iter, ptr};
 
 use libc::{c_int, cmsghdr, mmsghdr, msghdr, sockaddr_in6, timespec};
 
 use crate::Received;
+use crate::system::clock::nanos;
 
 pub(super) const BATCH: usize = 32;
 
-/// Aligned room for timestamps, the segment size, packet info and the traffic class, twice over.
-type Control = MaybeUninit<[u64; 40]>;
+/// Aligned room for timestamps, the segment size, packet info, the traffic class and the hop limit,
+/// beside what the application has asked for.
+type Control = MaybeUninit<[u64; 48]>;
 
 pub(super) fn enable_timestamps(socket: BorrowedFd<'_>) -> io::Result<()> {
     // For a packet that it did not stamp, `SO_TIMESTAMPNS` makes up the time of the read.
     // `SO_TIMESTAMPING` reports nothing.
     let flags = libc::SOF_TIMESTAMPING_RX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
-    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, flags as c_int)
+    // The application may have flags of its own.
+    let before = option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING).unwrap_or(0);
+    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, before | flags as c_int)
+}
+
+/// Has each read tell the device and the hop limit, as far as the kernel will.
+pub(super) fn enable_link_reports(socket: BorrowedFd<'_>) {
+    let enable = |level, name| set_option(socket, level, name, 1).is_ok();
+    enable(libc::IPPROTO_IP, libc::IP_RECVTTL);
+    enable(libc::IPPROTO_IPV6, libc::IPV6_RECVHOPLIMIT);
+    // On an IPv6 socket this serves both families. The other option would change `local_ip` there.
+    if !enable(libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO) {
+        enable(libc::IPPROTO_IP, libc::IP_PKTINFO);
+    }
 }
 
 pub(super) fn set_gro(socket: BorrowedFd<'_>, on: bool) -> io::Result<()> {
     set_option(socket, libc::SOL_UDP, libc::UDP_GRO, on.into())
+}
+
+fn option(socket: BorrowedFd<'_>, level: c_int, name: c_int) -> Option<c_int> {
+    let (mut value, mut len): (c_int, _) = (0, size_of::<c_int>() as libc::socklen_t);
+    // SAFETY: the pointer and the length describe `value`.
+    let result = unsafe {
+        libc::getsockopt(socket.as_raw_fd(), level, name, (&raw mut value).cast(), &raw mut len)
+    };
+    (result == 0).then_some(value)
 }
 
 fn set_option(socket: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -> io::Result<()> {
@@ -150,7 +175,15 @@ unsafe fn read_control(header: &msghdr, received: &mut Received) -> Option<i64> 
             match (message.cmsg_level, message.cmsg_type) {
                 (libc::SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
                     let time = data::<timespec>(header, message)?;
-                    wall_time = Some(time.tv_sec * 1_000_000_000 + time.tv_nsec);
+                    wall_time = Some(nanos(time.tv_sec, time.tv_nsec));
+                }
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
+                    let time = data::<timespec>(header, message)?;
+                    let time = u64::try_from(nanos(time.tv_sec, time.tv_nsec));
+                    received.raw_time = time.ok().map(Duration::from_nanos);
+                }
+                (libc::IPPROTO_IP, libc::IP_TTL) | (libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT) => {
+                    received.hop_limit = data::<c_int>(header, message)?.try_into().ok();
                 }
                 (libc::SOL_UDP, libc::UDP_GRO) => {
                     received.stride = data::<c_int>(header, message)? as usize
@@ -160,12 +193,15 @@ unsafe fn read_control(header: &msghdr, received: &mut Received) -> Option<i64> 
                     received.ecn = data::<c_int>(header, message)? as u8 & 3
                 }
                 (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                    let address = data::<libc::in_pktinfo>(header, message)?.ipi_addr.s_addr;
-                    received.local_ip = Some(Ipv4Addr::from(address.to_ne_bytes()).into());
+                    let info = data::<libc::in_pktinfo>(header, message)?;
+                    received.local_ip =
+                        Some(Ipv4Addr::from(info.ipi_addr.s_addr.to_ne_bytes()).into());
+                    received.interface = Some(info.ipi_ifindex.cast_unsigned());
                 }
                 (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                    let address = data::<libc::in6_pktinfo>(header, message)?.ipi6_addr.s6_addr;
-                    received.local_ip = Some(Ipv6Addr::from(address).into());
+                    let info = data::<libc::in6_pktinfo>(header, message)?;
+                    received.local_ip = Some(Ipv6Addr::from(info.ipi6_addr.s6_addr).into());
+                    received.interface = Some(info.ipi6_ifindex);
                 }
                 _ => {}
             }
