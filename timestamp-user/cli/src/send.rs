@@ -108,6 +108,7 @@ async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeli
             result = &mut upload => Some(result),
         };
         std::iter::from_fn(|| feed.try_next()).for_each(|sample| timeline.add(&sample));
+        timeline.set_lost(connection.stats().path.lost_bytes);
         timeline.advance(Instant::now());
         match ended {
             Some(outcome) => break outcome,

@@ -11,6 +11,9 @@ use super::Controller;
 use super::timeline::Timeline;
 use crate::partial::Partial;
 
+/// With a smaller share of the packets stamped, their delays may not be those of the rest.
+const TELLING: f64 = 0.5;
+
 #[derive(Serialize)]
 pub(super) struct Report {
     controller: Controller,
@@ -21,6 +24,8 @@ pub(super) struct Report {
     goodput_bps: u64,
     /// `null` if no stamp came back.
     queueing_delay_us: Option<Queueing>,
+    /// Of the packets sent, those that the delays are of.
+    stamped_share: f64,
     packets_sent: u64,
     loss_share: f64,
     pub(super) partial: Partial,
@@ -49,6 +54,7 @@ impl Report {
             seconds: elapsed.as_secs_f64(),
             goodput_bps: Rate::of(bytes, elapsed).bps(),
             queueing_delay_us: queueing(),
+            stamped_share: timeline.samples() as f64 / stats.path.sent_packets.max(1) as f64,
             packets_sent: stats.path.sent_packets,
             loss_share: stats.path.lost_packets as f64 / stats.path.sent_packets.max(1) as f64,
             partial,
@@ -65,6 +71,13 @@ impl fmt::Display for Report {
             Some(Queueing { p50, p95, max }) => {
                 let [p50, p95, max] = [p50, p95, max].map(|micros| micros / 1e3);
                 writeln!(f, "queueing delay  p50 {p50:.1} ms, p95 {p95:.1} ms, max {max:.1} ms")?;
+                if self.stamped_share < TELLING {
+                    let percent = self.stamped_share * 100.0;
+                    writeln!(
+                        f,
+                        "                of only the {percent:.1}% of packets with a stamp"
+                    )?;
+                }
             }
             None => writeln!(f, "queueing delay  unknown: no stamp came back")?,
         }

@@ -31,9 +31,11 @@ pub(super) struct Timeline {
     newest: Option<Sample>,
     /// The payload up to that one. A packet without a sample counts as much as the next that has one.
     payload: u64,
+    /// The lost bytes that have been taken off the steps.
+    lost: u64,
 }
 
-/// The packets whose stamps came back in one step.
+/// The packets that stamps have shown to have arrived in one step, with those between them.
 #[derive(Clone, Copy, Default)]
 struct Step {
     /// Since the start.
@@ -46,20 +48,30 @@ struct Step {
 impl Timeline {
     pub(super) fn new(start: Instant) -> Self {
         let (estimator, delays, done, current) = Default::default();
-        Self { start, estimator, delays, done, current, newest: None, payload: 0 }
+        Self { start, estimator, delays, done, current, newest: None, payload: 0, lost: 0 }
     }
 
     pub(super) fn add(&mut self, sample: &Sample) {
         let queueing = self.estimator.update(sample).queueing;
         *self.delays.entry(queueing.div_duration_f64(GRAIN).round() as u32).or_default() += 1;
-        self.current.bytes += sample.size as u64;
         self.current.longest = self.current.longest.max(queueing);
         let previous = self.newest.map(|newest| newest.packet_number);
         if previous < Some(sample.packet_number) {
             let packets = previous.map_or(1, |previous| sample.packet_number - previous);
+            self.current.bytes += packets * sample.size as u64;
             self.payload += packets * (sample.size as u64).saturating_sub(OVERHEAD);
             self.newest = Some(*sample);
         }
+    }
+
+    /// So many bytes have been lost since the start. Their packets were counted between the others.
+    pub(super) fn set_lost(&mut self, bytes: u64) {
+        let news = bytes.saturating_sub(self.lost).min(self.current.bytes);
+        (self.lost, self.current.bytes) = (self.lost + news, self.current.bytes - news);
+    }
+
+    pub(super) fn samples(&self) -> u64 {
+        self.delays.values().sum()
     }
 
     /// About how many bytes have arrived, and in what time. quinn does not tell that of a stream.
@@ -91,7 +103,7 @@ impl Timeline {
 
     /// The queueing delay that `percent` of the stamped packets stayed within.
     pub(super) fn queueing(&self, percent: u64) -> Option<Duration> {
-        let mut left = (self.delays.values().sum::<u64>() * percent).div_ceil(100);
+        let mut left = (self.samples() * percent).div_ceil(100);
         let (&grains, _) = self.delays.iter().find(|&(_, &count)| {
             left = left.saturating_sub(count);
             left == 0
@@ -109,7 +121,7 @@ impl Timeline {
         let rate = series(|step| Rate::of(step.bytes, step.length.max(STEP)).bps() as f64 / 1e6);
         let queue = series(|step| step.longest.as_secs_f64() * 1e3);
         vec![
-            Plot::lines("Rate of the packets whose stamps came back", "rate (Mbit/s)", rate),
+            Plot::lines("Rate of arrival", "rate (Mbit/s)", rate),
             Plot::lines("Longest forward queueing delay in each 100 ms", "delay (ms)", queue),
         ]
     }
