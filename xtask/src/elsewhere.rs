@@ -1,4 +1,4 @@
-//! Checks the binding as other programs build it: on aws-lc-rs, and for other systems than Linux.
+//! Checks the binding as other programs build it: on aws-lc-rs, and for other systems than 64-bit Linux.
 
 use std::process::Command;
 
@@ -9,6 +9,7 @@ use crate::host::{Run, cargo, install, step, target_dir};
 const BINDING: [&str; 3] = ["--locked", "--package", "quicstamp-quic"];
 pub(crate) const WINDOWS: &str = "x86_64-pc-windows-msvc";
 pub(crate) const MACOS: &str = "aarch64-apple-darwin";
+pub(crate) const LINUX_32: &str = "i686-unknown-linux-gnu";
 
 /// Debian's compiler comes with the source of `std`, so no target has to be downloaded.
 pub(crate) fn prepare() -> Result<()> {
@@ -17,7 +18,7 @@ pub(crate) fn prepare() -> Result<()> {
 
 /// This takes only CPU time that nothing else wants, so it can run beside the tests.
 pub(crate) fn run(targets: &[&str]) -> Result<()> {
-    check_types(targets).and_then(|()| test())
+    targets.iter().try_for_each(|target| check_types(target)).and_then(|()| test())
 }
 
 fn idle_cargo() -> Command {
@@ -45,15 +46,17 @@ fn test() -> Result<()> {
     portable("test").args(["--test", "elsewhere"]).run()
 }
 
-fn check_types(targets: &[&str]) -> Result<()> {
-    step(&format!("checking types for {}", targets.join(" and ")));
+fn check_types(target: &str) -> Result<()> {
+    step(&format!("checking types for {target}"));
     let mut check = idle_cargo();
-    check.arg("check").args(BINDING).args(["--features=noq", "-Zbuild-std=std,panic_abort"]);
-    let ring = ring_library()?;
-    for target in targets {
-        // A type check needs none of ring's C, and so no compiler for it.
-        check.args(["--target", target, &format!("--config=target.{target}.{ring}.skipped='1'")]);
+    check.arg("check").args(BINDING);
+    if target.contains("linux") {
+        check.args(["--package", "quicstamp-c"]);
     }
+    check.args(["--features=quicstamp-quic/noq", "-Zbuild-std=std,panic_abort"]);
+    // A type check needs none of ring's C, and so no compiler for it.
+    let ring = ring_library()?;
+    check.args(["--target", target, &format!("--config=target.{target}.{ring}.skipped='1'")]);
     check.arg("--target-dir").arg(target_dir().join("cross"));
     check.env("RUSTC", "/usr/bin/rustc").env("RUSTC_BOOTSTRAP", "1").run()
 }

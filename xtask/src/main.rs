@@ -33,7 +33,7 @@ enum Task {
         /// Run only the tests whose names contain this, and no lints
         filter: Option<String>,
     },
-    /// Check the binding on aws-lc-rs, and for Windows and macOS; `test` does all but macOS
+    /// Check the binding on aws-lc-rs, and for Windows, macOS and 32-bit Linux; `test` does all but macOS
     Elsewhere,
     /// Run the benchmarks and print their ratios
     Bench {
@@ -77,8 +77,9 @@ fn run(task: Task) -> Result<()> {
             demo.arg("demo").args(args).run()
         }
         Task::Test { filter } => test::run(filter.as_deref()),
-        Task::Elsewhere => elsewhere::prepare()
-            .and_then(|()| elsewhere::run(&[elsewhere::WINDOWS, elsewhere::MACOS])),
+        Task::Elsewhere => elsewhere::prepare().and_then(|()| {
+            elsewhere::run(&[elsewhere::WINDOWS, elsewhere::MACOS, elsewhere::LINUX_32])
+        }),
         Task::Bench { groups } => {
             let runs = |name: &str| groups.is_empty() || groups.iter().any(|group| group == name);
             if released::GROUPS.into_iter().any(runs) {

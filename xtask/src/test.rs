@@ -49,8 +49,9 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     step("running the tests");
     thread::scope(|scope| {
         // Most tests wait more than they compute.
-        let beside =
-            filter.is_none().then(|| scope.spawn(|| elsewhere::run(&[elsewhere::WINDOWS])));
+        let beside = filter
+            .is_none()
+            .then(|| scope.spawn(|| elsewhere::run(&[elsewhere::WINDOWS, elsewhere::LINUX_32])));
         tests(root, &tools).args(filter).run()?;
         beside
             .map_or(Ok(()), |task| task.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
