@@ -293,3 +293,29 @@ fn a_link_that_narrows_at_any_moment_is_no_rival() {
         expect(Sim::with(path, Stamps).measure(8.0, 14.0), 0.95, 30.0);
     }
 }
+
+#[test]
+fn small_packets_that_never_waited_bring_no_jump() {
+    let mut sim = Sim::with(steady(1.0), Stamps);
+    sim.flows[0].source = Source::encoder(secs(0.02), |_, _| 80);
+    sim.run(5.0);
+    sim.flows[0].switch_to(Source::endless());
+    expect(sim.measure(5.0, 15.0), 0.85, 100.0);
+}
+
+#[test]
+fn one_stamp_from_the_future_is_forgotten() {
+    let mut sim = sim(Stamps, |_| ());
+    sim.flows[0].stamps =
+        |sent, arrived| Some(if (5.0..5.02).contains(&sent) { arrived + 1e3 } else { arrived });
+    expect(sim.measure(8.0, 20.0), 0.95, 30.0);
+}
+
+#[test]
+fn a_very_slow_link_is_measured_between_drains() {
+    for control in [Stamps, AckTimes] {
+        let path = Path::new(Link::new(Capacity::steady(mbit(0.064)), 30_000), secs(0.04));
+        // A packet takes 180 ms.
+        expect(Sim::with(path, control).measure(30.0, 90.0), 0.95, 1200.0);
+    }
+}

@@ -132,3 +132,15 @@ fn a_sender_of_lone_packets_is_offered_more() {
     let usage = sim.measure(20.0, 30.0);
     assert!(usage.used >= 0.8 && usage.p95 <= secs(0.025), "{usage:.3?}");
 }
+
+#[test]
+fn video_keeps_a_rate_beside_an_upload() {
+    for control in [Stamps, AckTimes] {
+        let mut sim = video(steady(12.0), control);
+        sim.run(5.0);
+        sim.add(Stamps);
+        let usage = sim.measure(15.0, 40.0);
+        assert!(usage.shares[0] > 0.05, "{usage:.3?}");
+        assert!(delay(&mut sim, (15.0, 40.0), 95) <= 110);
+    }
+}

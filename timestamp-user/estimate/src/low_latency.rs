@@ -156,6 +156,7 @@ impl LowLatency {
         let law = self.law.as_ref();
         let path = encoder::Path {
             capacity: law.and_then(Law::capacity).map_or(allowed, |rate| rate.min(allowed)),
+            fair_rate: law.map_or(0.0, |law| law.fair_rate(now)).min(allowed),
             pipe: law.map_or(self.rtt, Law::pipe),
             in_flight: in_flight as f64,
             app_limited,

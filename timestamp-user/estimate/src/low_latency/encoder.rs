@@ -36,6 +36,7 @@ const SLACK: f64 = 0.04;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Path {
     pub(super) capacity: f64,
+    pub(super) fair_rate: f64,
     pub(super) pipe: f64,
     pub(super) in_flight: f64,
     pub(super) app_limited: bool,
@@ -97,7 +98,8 @@ impl Encoder {
         // An encoder that needs less for a while keeps what it was given.
         let kept = (-(now - std::mem::replace(&mut self.updated, now)).max(0.0) / MEMORY).exp();
         self.allowed = (self.rate + (self.allowed - self.rate) * kept).max(earned);
-        self.rate = self.allowed.min(SHARE * path.capacity).max(LEAST);
+        let fair_rate = if path.app_limited { path.fair_rate } else { 0.0 };
+        self.rate = self.allowed.min(fair_rate.max(SHARE * path.capacity)).max(LEAST);
 
         if path.app_limited {
             self.drained = now;

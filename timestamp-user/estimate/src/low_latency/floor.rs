@@ -128,6 +128,8 @@ impl Floor {
                 let answer = if has_rival { 0.0 } else { drain.before - self.bottom };
                 let rise = self.bottom - self.level;
                 self.level += (rise - DOUBT * answer).max(CREDIT * rise);
+                // However slow the link, the rate gets two round trips to be measured in.
+                self.lowest_at = self.lowest_at.max(now + 2.0 * (now - sent) - PERIOD);
                 (self.phase, self.is_confirmed) = (Phase::Steady, is_at(drain.level, self.bottom));
             }
             Phase::Refill(_) => {}

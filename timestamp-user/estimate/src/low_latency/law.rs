@@ -35,6 +35,12 @@ const ACK_DELAY: f64 = 0.025;
 /// What the wrapped controller has learned from a loss is stale once the pipe has grown by this factor.
 const STALE: f64 = 1.2;
 
+/// No packet is overtaken by this long. A time that goes back further follows a false one, or a step.
+const STEP: f64 = 1.0;
+
+/// A queue that stands for this long under a sender with time to spare is no dip of a radio link.
+const STANDING: f64 = 0.3;
+
 #[derive(Clone, Debug)]
 pub(super) struct Law {
     aim: f64,
@@ -43,6 +49,8 @@ pub(super) struct Law {
     full: f64,
     /// When a packet was last sent that met no more queue than the aim.
     short_at: f64,
+    /// When one last arrived that met no more than half of that.
+    empty_at: f64,
     /// Of the last arrival.
     received: f64,
     back: f64,
@@ -62,6 +70,7 @@ impl Law {
             packet: 0.0,
             full: f64::INFINITY,
             short_at: first.sent,
+            empty_at: first.now,
             received: first.received,
             back: first.now - first.received,
             congested_pipe: None,
@@ -108,8 +117,19 @@ impl Law {
         self.service.is_measured.then_some(self.service.rate)
     }
 
+    /// What the window carries through a queue that stands. In another flow's queue the rate is only
+    /// what this one has sent, so an encoder that stayed below that would dwindle to nothing.
+    pub(super) fn fair_rate(&self, now: f64) -> f64 {
+        let queue = self.stubborn.standing_queue();
+        let stands = now > self.empty_at + STANDING && !self.is_starting();
+        if stands { self.full_window() / (self.pipe() + queue).max(NOISE) } else { 0.0 }
+    }
+
     pub(super) fn on_arrival(&mut self, arrival: &Arrival, packet: f64) {
         let &Arrival { now, sent, received, bytes, .. } = arrival;
+        if received < self.received - STEP {
+            self.received = received;
+        }
         let gap = (received - self.received).max(0.0);
         (self.received, self.packet) = (self.received + gap, packet);
         if arrival.is_fresh {
@@ -141,6 +161,9 @@ impl Law {
             self.rival.on_drain(now, self.floor.bottom, self.aim + blur);
         }
 
+        if queue <= self.aim / 2.0 {
+            self.empty_at = now;
+        }
         if waited <= self.aim {
             self.short_at = sent;
         }

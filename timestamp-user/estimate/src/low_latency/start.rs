@@ -70,15 +70,20 @@ impl Jump {
     }
 
     pub(super) fn take(&mut self, law: &Law, app_limited: bool, wrapped: u64) -> Option<Handover> {
-        let State::Possible(Spacing { packets, bytes, time, .. }) = self.state else {
+        let State::Possible(Spacing { last, packets, bytes, time }) = self.state else {
             return None;
         };
         if !law.is_starting() || wrapped >= self.largest {
             self.state = State::Over;
             return None;
         }
+        // Packets that were sent apart have not waited, which would look like a link without limit.
+        if app_limited {
+            self.state = State::Possible(Spacing { last, ..Spacing::default() });
+            return None;
+        }
         let window = ((bytes / time.max(1e-6) * law.pipe() / 2.0) as u64).min(self.largest);
-        (packets >= TRAIN && !app_limited && window / 2 > wrapped).then(|| {
+        (packets >= TRAIN && window / 2 > wrapped).then(|| {
             self.state = State::Unconfirmed(wrapped);
             Handover { window, congested: false }
         })

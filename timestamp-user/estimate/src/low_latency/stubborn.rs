@@ -83,6 +83,11 @@ impl Stubborn {
         arrival.now < self.held_until && !arrival.is_stamped
     }
 
+    /// The least queue of the last round.
+    pub(super) const fn standing_queue(&self) -> f64 {
+        self.last
+    }
+
     /// The least window.
     pub(super) fn window(&self, arrival: &Arrival) -> f64 {
         if self.holds(arrival) { PUSH * self.rate * self.rtt } else { 0.0 }
