@@ -35,16 +35,21 @@ pub(crate) enum Kind {
     Rings,
     /// By the index of the interface: the setting to restore, with its own version.
     Nic,
+    /// By the same: the links to the two kernel functions that step a NIC's clock.
+    Set,
+    Shift,
 }
 
 impl Kind {
     /// All but [`Namespace`](Self::Namespace), which only says whose they are.
-    pub(crate) const CONTENT: [Self; 7] = [
+    pub(crate) const CONTENT: [Self; 9] = [
         Self::Link,
         Self::Receive,
         Self::Fragments,
         Self::Offloads,
         Self::Nic,
+        Self::Set,
+        Self::Shift,
         Self::Socket,
         Self::Rings,
     ];
@@ -59,6 +64,8 @@ impl Kind {
             Self::Socket => "socket-",
             Self::Rings => "rings-",
             Self::Nic => "nic-",
+            Self::Set => "set-",
+            Self::Shift => "shift-",
         }
     }
 }

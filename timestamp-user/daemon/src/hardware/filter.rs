@@ -50,12 +50,19 @@ impl Note {
     }
 }
 
+/// They come and go with the filter's own pin.
+pub(super) const WATCH_PINS: [Kind; 2] = [Kind::Set, Kind::Shift];
+
+fn unpin(pins: &Pins, index: u32) {
+    WATCH_PINS.into_iter().chain([Kind::Nic]).for_each(|kind| pins.remove(kind, index));
+}
+
 /// Restores the setting of the device with `index` from what a daemon pinned, if it did.
 pub(crate) fn restore(pins: &Pins, index: u32) {
     if let Some((note, _)) = pins.get(Kind::Nic, index).and_then(Note::read) {
         note.restore(index);
     }
-    pins.remove(Kind::Nic, index);
+    unpin(pins, index);
 }
 
 pub(crate) struct Filter {
@@ -111,7 +118,7 @@ impl Filter {
 
     /// Has the setting restored on drop.
     pub(crate) fn unpin(&mut self, pins: &Pins) {
-        pins.remove(Kind::Nic, self.index);
+        unpin(pins, self.index);
         self.pinned = false;
     }
 

@@ -9,7 +9,9 @@ use std::thread::{self, JoinHandle};
 use aya::maps::MapError;
 use quicstamp_common::clock::Mapping;
 
+use super::filter::WATCH_PINS;
 use super::{Filter, Nic, Tracker};
+use crate::pins::Pins;
 use crate::program::{ClockParts, Program};
 use crate::status::{self, Counters, Source};
 use crate::sys::bpf;
@@ -22,7 +24,7 @@ pub(crate) struct Follower {
     stop: Option<mpsc::Sender<()>>,
     thread: Option<JoinHandle<()>>,
     /// The links of the programs that watch for steps.
-    _watches: Vec<OwnedFd>,
+    watches: Vec<OwnedFd>,
 }
 
 struct State {
@@ -91,11 +93,20 @@ impl Follower {
                 }
             }
         })?;
-        Ok(Self { state, stop: Some(stop), thread: Some(thread), _watches: watches })
+        Ok(Self { state, stop: Some(stop), thread: Some(thread), watches })
     }
 
     pub(crate) fn with_filter(&self, work: impl FnOnce(&mut Filter)) {
         work(&mut lock(&self.state).filter);
+    }
+
+    /// A pinned program trusts its mapping for a while after this daemon's end, and must learn of steps.
+    pub(crate) fn pin(&self, pins: &Pins, index: u32) {
+        self.with_filter(|filter| filter.pin(pins));
+        for (kind, link) in WATCH_PINS.into_iter().zip(&self.watches) {
+            pins.remove(kind, index);
+            pins.add(kind, index, link.as_fd());
+        }
     }
 
     pub(crate) fn status(&self) -> status::Clock {

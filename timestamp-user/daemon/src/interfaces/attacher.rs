@@ -45,10 +45,14 @@ impl Attacher {
         let is_bound = xdp.hardware.is_ok();
         let next = match self.xdp(devices, device, xdp) {
             Ok(attachment) => return Ok(attachment),
-            // Where a bound program cannot be a multi-buffer one, a plain one may still pass.
-            Err(Error::Refused { .. }) if is_bound && self.planner.clock == Clock::Auto => {
+            // Where a bound program cannot be a multi-buffer one, the tracepoint may still have hardware
+            // time. If not, a plain program may pass.
+            Err(error @ Error::Refused { .. }) if is_bound && self.planner.clock == Clock::Auto => {
                 let ours = self.undoer.program(device.index);
-                Plan::Xdp(self.planner.xdp(devices, device, ours, false)?)
+                match self.planner.instead_of(error, devices, device) {
+                    Ok(plan) if plan.has_hardware() => plan,
+                    _ => Plan::Xdp(self.planner.xdp(devices, device, ours, false)?),
+                }
             }
             Err(error) => self.planner.instead_of(error, devices, device)?,
         };

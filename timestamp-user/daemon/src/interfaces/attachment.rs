@@ -79,7 +79,7 @@ impl Attachment {
             }
         };
         if is_pinned && let Ok(follower) = &self.follower {
-            follower.with_filter(|filter| filter.pin(pins));
+            follower.pin(pins, self.index);
         }
     }
 

@@ -29,6 +29,8 @@ pub(crate) fn run(mode: &str) {
     kernel_time_stands_in(lab, receiver, mode);
     no_step_or_change_of_source_reaches_the_peer_as_delay(lab, receiver);
     a_dead_daemons_mapping_expires(lab, receiver);
+    lab.start(&["--mode", mode, "--clock", "hardware"]);
+    a_step_just_after_a_crash_is_noticed(lab, receiver);
     println!("all holds on the driver");
 }
 
@@ -175,4 +177,13 @@ fn a_dead_daemons_mapping_expires(lab: &mut Lab, receiver: &Receiver) {
     lab.rig.stop_daemon(Signal::KILL);
     sleep(Duration::from_millis(300));
     assert_eq!(lab.bounce(receiver).source, Source::Xdp);
+}
+
+fn a_step_just_after_a_crash_is_noticed(lab: &mut Lab, receiver: &Receiver) {
+    lab.await_hardware(receiver);
+    lab.rig.stop_daemon(Signal::KILL);
+    sleep(Duration::from_millis(60));
+    lab.nic.step(Step::Shift, -40 * MS);
+    let outcomes = [(); 20].map(|()| lab.bounce(receiver));
+    assert!(outcomes.iter().all(is_no_worse_than_kernel_time), "{outcomes:?}");
 }
