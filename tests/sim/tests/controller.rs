@@ -319,3 +319,13 @@ fn a_very_slow_link_is_measured_between_drains() {
         expect(Sim::with(path, control).measure(30.0, 90.0), 0.95, 1200.0);
     }
 }
+
+#[test]
+fn a_link_that_delivers_ten_times_a_second_is_not_given_up() {
+    for control in [Stamps, AckTimes] {
+        let mut path = Path::new(Link::new(Capacity::steady(mbit(30.0)), 450_000), secs(0.02));
+        path.up.delay = Delay::new(|time| 0.1 - time % 0.1);
+        path.down.delay = Delay::new(|time| 0.1 - (time + 0.1 / 3.0) % 0.1);
+        expect(Sim::with(path, control).measure(5.0, 20.0), 0.5, 60.0);
+    }
+}

@@ -26,7 +26,8 @@ const BUNCH_MEMORY: f64 = 200.0;
 /// The mean packet has half a bunch ahead of it, and jitter holds up about four bunches.
 const BUNCH_GAIN: f64 = 8.0;
 
-/// The most time that bunches add, since on a radio link it becomes queue.
+/// The most time that bunches add, since on a radio link it becomes queue. But a link that delivers only
+/// now and then, as Wi-Fi does to save power, may have the time between its bunches.
 const BUNCH_LIMIT: f64 = 0.03;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,6 +48,9 @@ pub(super) struct Service {
     /// The bytes in the present bunch, and the mean of those ahead of a packet.
     bunch: f64,
     bunching: f64,
+    /// The silence before the present bunch, and the mean of that over the packets behind a bunch's first.
+    silence: f64,
+    mean_silence: f64,
 }
 
 impl Service {
@@ -58,6 +62,11 @@ impl Service {
     pub(super) fn note_bunch(&mut self, arrival: &Arrival, gap: f64, packet: f64) {
         let ahead = (self.bunch - BUNCH_SPEED * self.rate * gap).max(0.0);
         self.bunch = ahead + arrival.bytes;
+        if ahead == 0.0 {
+            self.silence = gap;
+        }
+        let silence = if ahead > 0.0 && arrival.is_stamped { self.silence } else { 0.0 };
+        self.mean_silence += (silence - self.mean_silence) / BUNCH_MEMORY;
         // One ACK for more than the usual two packets is a bunch of its own.
         let packets = if arrival.is_stamped { 1.0 } else { (arrival.bytes / packet).max(1.0) };
         let within = (packets - 2.0).max(0.0) * packet / 2.0;
@@ -66,7 +75,8 @@ impl Service {
 
     /// The bytes that jitter keeps in flight, beyond those of a queue of `aim`.
     pub(super) fn room_for_jitter(&self, aim: f64) -> f64 {
-        (BUNCH_GAIN * self.bunching - aim * self.rate).clamp(0.0, BUNCH_LIMIT * self.rate)
+        let most = BUNCH_LIMIT.max(self.mean_silence) * self.rate;
+        (BUNCH_GAIN * self.bunching - aim * self.rate).clamp(0.0, most)
     }
 
     /// The arrival has come `gap` after the one before, and has `waited` in a queue.
