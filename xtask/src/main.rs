@@ -12,7 +12,7 @@ mod test;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 use clap::Parser;
@@ -40,6 +40,12 @@ enum Task {
         /// Run only these groups; `links` also takes `--plot FILE`, and `traces` `--trace FILE`
         #[arg(allow_hyphen_values = true)]
         groups: Vec<String>,
+    },
+    /// Compare the binding with the plain stacks on seeded applications
+    Differential {
+        /// `--draws COUNT` and `--seed FIRST`
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<OsString>,
     },
     /// Fuzz each parser
     Fuzz {
@@ -90,6 +96,10 @@ fn run(task: Task) -> Result<()> {
             }
             let tools = runs("hardware").then(kernels::prepare).transpose()?;
             run_optimised("bench", &groups, tools.as_ref().map_or(&[], |tools| tools))
+        }
+        Task::Differential { args } => {
+            build_release(&["--package", "quicstamp-differential"])?;
+            Command::new(target_dir().join("release/quicstamp-differential")).args(args).run()
         }
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()], &[]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),

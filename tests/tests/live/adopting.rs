@@ -83,10 +83,11 @@ async fn an_echo_over_web_transport() {
         let echo = timeout(PATIENCE, session.read_datagram()).await.unwrap().unwrap();
         assert_eq!(echo, vec![count; size]);
     }
+    // Stamps need a packet of their own here, and the last ones have not earned one.
     let mut samples = 0;
     until("the stamps are back", || {
         samples += drain(&mut feed).len();
-        samples >= 200
+        samples >= 200 - 32
     })
     .await;
 }

@@ -34,3 +34,4 @@ mod send;
 mod serve;
 mod staying_up;
 mod trace;
+mod wrappers;

@@ -3,10 +3,11 @@
 use std::iter;
 use std::ops::{Range, RangeInclusive};
 
+use crate::Error;
 use crate::codepoint::{feature, frame};
-use crate::timestamps::{Style, Timestamps};
+use crate::style::Style;
+use crate::timestamps::Timestamps;
 use crate::varint::Reader;
-use crate::{AckFormat, Error};
 
 /// What a frame type says about an ACK's fields.
 #[derive(Clone, Copy, Debug)]
@@ -29,7 +30,7 @@ pub(crate) enum Addition {
 }
 
 impl AckType {
-    const PLAIN: &[Self] = &[
+    pub(crate) const PLAIN: &[Self] = &[
         Self::plain(frame::ACK, "ACK"),
         Self::plain(frame::ACK_ECN, "ACK"),
         Self::plain(frame::PATH_ACK, "PATH_ACK"),
@@ -38,19 +39,6 @@ impl AckType {
 
     const fn plain(code: u64, name: &'static str) -> Self {
         Self { code, name, plain: code, addition: None }
-    }
-
-    /// A format that is `agreed` may give a plain code another meaning.
-    pub(crate) fn find(code: u64, agreed: Option<AckFormat>) -> Option<Self> {
-        let frames = |format: &AckFormat| format.spec().frames;
-        let tables = agreed.iter().map(frames).chain([Self::PLAIN]);
-        let mut types = tables.chain(AckFormat::ALL.iter().map(frames)).flatten();
-        types.find(|ty| ty.code == code).copied()
-    }
-
-    /// The same ACK in `format`, if that has one.
-    pub(crate) fn extended(self, format: AckFormat) -> Option<Self> {
-        format.spec().frames.iter().find(|ty| ty.plain == self.plain).copied()
     }
 
     pub(crate) const fn has_path(self) -> bool {

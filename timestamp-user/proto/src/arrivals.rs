@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::ack::Ack;
-use crate::format::Ranges;
-use crate::timestamps::Style;
+use crate::style::{Ranges, Style};
 use crate::varint;
 
 /// The most stamps that wait for an ACK.

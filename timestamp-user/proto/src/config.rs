@@ -144,7 +144,7 @@ impl Default for Reserve {
 
 impl Reserve {
     /// Enough for one stamp, whatever its values.
-    const MIN: usize = 24;
+    pub(crate) const MIN: usize = 24;
     /// Leaves a 1,200-byte packet room for an ACK with 64 wide ranges. A stack that cannot fit
     /// its ACK may try forever.
     pub(crate) const MAX: usize = 256;

@@ -1,23 +1,20 @@
 //! One connection's state.
 
 mod collect;
-mod lend;
 mod receive;
+mod reserve;
 mod send;
 
 use std::time::{Duration, Instant};
 
 use self::collect::Collector;
-use self::lend::Lending;
-use crate::format::{Ends, Outgoing, Ranges, Terms};
+use crate::format::{Ends, Outgoing, Terms};
 use crate::params::Params;
 use crate::path::Paths;
-use crate::path_data::{Exchange, Kind, PathData};
-use crate::{AckFormat, Config, Error, Exponent, Reserve, Sample, Stats};
-
-/// What the frames of the smallest QUIC datagram can take. noq writes the ACKs of all paths into one
-/// packet, and coalesces packets, without a check. So the reserve must yield to both.
-const MIN_PAYLOAD: usize = 1100;
+use crate::path_data::{Exchange, PathData};
+use crate::room::Room;
+use crate::style::Ranges;
+use crate::{AckFormat, Config, Error, Exponent, Sample, Stats};
 
 /// Which keys protect a packet of the application data space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +74,12 @@ pub struct Extension {
     coalesced: usize,
     /// For 1-RTT packets.
     reserve: usize,
-    lending: Lending,
+    room: Room,
+    /// The peer has changed when ACKs are due, so any packet may bring one.
+    has_ack_frequency: bool,
+    /// A packet has had less than the reserve since the last that elicited an ACK.
+    was_short_of_room: bool,
+    prompts_ack: bool,
     closed: bool,
 }
 
@@ -100,7 +102,10 @@ impl Extension {
             ack_delay: Duration::ZERO,
             coalesced: 0,
             reserve: 0,
-            lending: Lending::default(),
+            room: Room::default(),
+            has_ack_frequency: false,
+            was_short_of_room: false,
+            prompts_ack: false,
             closed: false,
         }
     }
@@ -180,92 +185,6 @@ impl Extension {
     #[inline]
     pub fn is_closed(&self) -> bool {
         self.closed
-    }
-
-    /// The bytes that the stack must leave free at the end of its next packet of `level`.
-    ///
-    /// It changes only within the methods that take `&mut self`.
-    #[inline]
-    pub fn reserve(&self, level: Level) -> usize {
-        match level {
-            Level::ZeroRtt if self.exchange.is_none() => 0,
-            Level::ZeroRtt => self.unsent_len(level).min(Reserve::MAX).min(self.room()),
-            Level::OneRtt => self.reserve,
-        }
-    }
-
-    /// The most that [`reserve`](Self::reserve) can be on this connection.
-    #[inline]
-    pub fn max_reserve(&self) -> usize {
-        let sends = |exchange: &Exchange| Kind::ALL.iter().any(|&kind| exchange.may_send(kind));
-        match self.exchange() {
-            Some(exchange) if self.terms.is_none() || sends(exchange) => Reserve::MAX,
-            _ => self.max_for_acks(),
-        }
-    }
-
-    #[inline]
-    fn unsent_len(&self, level: Level) -> usize {
-        self.exchange().map_or(0, |exchange| exchange.unsent_len(level))
-    }
-
-    #[inline]
-    fn max_for_acks(&self) -> usize {
-        match self.terms.map(|terms| terms.outgoing) {
-            None | Some(Some(Outgoing::Ranges(_))) => self.config.reserve.cap,
-            Some(_) => self.min_reserve(),
-        }
-    }
-
-    /// A compulsory addition must fit whenever the stack chooses to write an ACK.
-    #[inline]
-    fn min_reserve(&self) -> usize {
-        match self.terms() {
-            Terms { compulsory: false, .. } => 0,
-            Terms { outgoing: Some(Outgoing::TimeStamp { .. }), .. } => 8,
-            Terms { .. } => 1,
-        }
-    }
-
-    /// For a stack that coalesces packets without regard to the reserve: a long-header packet of
-    /// `size` bytes has been written, and the next packet may have only what it leaves.
-    pub fn on_long_header(&mut self, size: usize) {
-        self.coalesced = self.coalesced.saturating_add(size);
-        self.shrink_reserve();
-    }
-
-    /// For the same stack: a packet has been received, so the last datagram has gone out.
-    pub fn on_datagram_sent(&mut self) {
-        if std::mem::take(&mut self.coalesced) > 0 {
-            self.update_reserve();
-        }
-    }
-
-    #[inline]
-    fn room(&self) -> usize {
-        if !self.multipath && self.coalesced == 0 {
-            return Reserve::MAX;
-        }
-        MIN_PAYLOAD
-            .saturating_sub(self.paths.sum(|path| path.ack_len))
-            .saturating_sub(self.coalesced)
-    }
-
-    /// The later packets of a GSO batch have no more room than the first.
-    fn shrink_reserve(&mut self) {
-        let before = self.reserve;
-        self.update_reserve();
-        self.reserve = self.reserve.min(before);
-    }
-
-    #[inline]
-    fn update_reserve(&mut self) {
-        let most = self.max_reserve().min(self.room());
-        let acks =
-            self.paths.sum(|path| path.wanted).min(self.max_for_acks()).max(self.min_reserve());
-        let wanted =
-            if self.config.reserve.constant { most } else { acks + self.unsent_len(Level::OneRtt) };
-        self.reserve = wanted.min(most).max(self.min_reserve());
     }
 
     /// Whether to collect samples for the packets sent from now on. A connection starts without.

@@ -10,7 +10,7 @@ use std::fmt;
 
 use crate::ack::AckType;
 use crate::params::Params;
-use crate::timestamps::Style;
+use crate::style::{Ranges, Style};
 use crate::{Config, Error, Exponent};
 
 macro_rules! formats {
@@ -68,6 +68,21 @@ impl AckFormat {
 impl fmt::Display for AckFormat {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name())
+    }
+}
+
+impl AckType {
+    /// A format that is `agreed` may give a plain code another meaning.
+    pub(crate) fn find(code: u64, agreed: Option<AckFormat>) -> Option<Self> {
+        let frames = |format: &AckFormat| format.spec().frames;
+        let tables = agreed.iter().map(frames).chain([Self::PLAIN]);
+        let mut types = tables.chain(AckFormat::ALL.iter().map(frames)).flatten();
+        types.find(|ty| ty.code == code).copied()
+    }
+
+    /// The same ACK in `format`, if that has one.
+    pub(crate) fn extended(self, format: AckFormat) -> Option<Self> {
+        format.spec().frames.iter().find(|ty| ty.plain == self.plain).copied()
     }
 }
 
@@ -162,13 +177,4 @@ impl Terms {
 pub(crate) enum Outgoing {
     Ranges(Ranges),
     TimeStamp { exponent: Exponent },
-}
-
-/// How the peer wants its ranges.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Ranges {
-    pub(crate) style: Style,
-    /// The most stamps in one ACK.
-    pub(crate) limit: u64,
-    pub(crate) exponent: Exponent,
 }

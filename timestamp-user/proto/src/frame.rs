@@ -104,6 +104,11 @@ impl<'a> Frame<'a> {
     }
 
     #[inline]
+    pub(crate) fn is_endless_stream(&self) -> bool {
+        self.is_stream() && self.ty & 0x02 == 0
+    }
+
+    #[inline]
     pub(crate) fn is_datagram(&self) -> bool {
         matches!(self.ty, 0x30 | 0x31)
     }

@@ -1,10 +1,8 @@
 //! The state of each packet number space. Without multipath there is one, with the id 0.
 
-use std::time::Instant;
-
 use crate::arrivals::Arrivals;
 use crate::departures::Departures;
-use crate::format::Ranges;
+use crate::style::Ranges;
 use crate::window::Window;
 use crate::{Stats, varint};
 
@@ -20,6 +18,15 @@ const FIRST_ACK_LEN: usize = 32;
 /// The most by which an extended frame type is longer than the plain one.
 const TYPE_GROWTH: usize = 3;
 
+/// When the stack will write an ACK.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum AckDue {
+    #[default]
+    No,
+    Later,
+    Now,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Path {
     id: u32,
@@ -30,10 +37,9 @@ pub(crate) struct Path {
     pub(crate) wanted: usize,
     /// The most that the next plain ACK can take.
     pub(crate) ack_len: usize,
-    /// From when on the stack may have an ACK to send.
-    pub(crate) ack_due: Option<Instant>,
+    pub(crate) ack_due: AckDue,
     /// Whether an ACK had to leave its stamps behind, and none has taken any since.
-    pub(crate) owes: bool,
+    pub(crate) is_stranded: bool,
     pub(crate) stats: Stats,
     abandoned: bool,
 }
@@ -114,25 +120,19 @@ impl Paths {
         self.paths.iter_mut().filter(|path| path.abandoned).for_each(|path| path.wanted = 0);
     }
 
-    pub(crate) fn first_ack_due(&self) -> Option<Instant> {
-        self.paths.iter().filter(|path| path.wanted > 0).filter_map(|path| path.ack_due).min()
+    pub(crate) fn is_ack_due(&self) -> bool {
+        self.paths.iter().any(|path| path.wanted > 0 && path.ack_due == AckDue::Now)
     }
 
-    /// A path with stamps and no ACK to come owes them.
-    pub(crate) fn note_debts(&mut self) {
+    /// Stamps with no ACK to come are stranded.
+    pub(crate) fn note_stranded(&mut self) {
         for path in self.paths.iter_mut().filter(|path| !path.abandoned) {
-            path.owes |= path.ack_due.is_none() && !path.arrivals.is_empty();
+            path.is_stranded |= path.ack_due == AckDue::No && !path.arrivals.is_empty();
         }
     }
 
-    /// Makes room for the stamps that are owed, in an ACK that is `due`. Tells whether there are any.
-    pub(crate) fn call_in(&mut self, rules: Ranges, due: Instant) -> bool {
-        let mut any = false;
-        for path in self.paths.iter_mut().filter(|path| path.owes && !path.arrivals.is_empty()) {
-            (path.owes, path.ack_due, any) = (false, Some(due), true);
-            path.want_room(rules);
-        }
-        any
+    pub(crate) fn stranded(&mut self) -> impl Iterator<Item = &mut Path> {
+        self.paths.iter_mut().filter(|path| path.is_stranded && !path.arrivals.is_empty())
     }
 
     pub(crate) fn forget_departures(&mut self) {

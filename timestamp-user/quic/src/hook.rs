@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::{BufMut, BytesMut};
-use quicstamp_proto::{AckFormat, Extension, Level, Packet, Side};
+use quicstamp_proto::{AckFormat, Extension, Level, Packet, Place, Side};
 
 use crate::shared::Shared;
 use crate::state::State;
@@ -17,21 +17,21 @@ use crate::{Obstacle, Traced};
 /// How long before its connection a packet may have arrived: 0-RTT waits for `accept`.
 const BASIS_LEAD: Duration = Duration::from_secs(10);
 
-/// How much of the reserve the stack is shown.
-#[derive(Clone, Copy)]
-pub(crate) enum Room {
-    Least,
-    Whole,
-    /// The most that it will ever be.
-    Largest,
+/// Copies of what the extension says about the reserve. The stack asks several times a packet.
+#[derive(Debug, Default)]
+pub(crate) struct Reserves {
+    pub(crate) least: AtomicUsize,
+    pub(crate) first: AtomicUsize,
+    pub(crate) later: AtomicUsize,
+    pub(crate) whole: AtomicUsize,
 }
 
 /// Shared by a connection's keys, its TLS session and the application.
 #[derive(Debug)]
 pub(crate) struct Hook {
     state: Mutex<State>,
-    /// Copies of the extension's least and whole, by level. The stack asks several times a packet.
-    reserves: [[AtomicUsize; 2]; 2],
+    /// By level.
+    pub(crate) reserves: [Reserves; 2],
     has_turns: AtomicBool,
     trusts_stack: AtomicBool,
     /// Whether the last packet has yet to reach a socket of the binding's.
@@ -84,41 +84,17 @@ impl Hook {
         let mut state = self.state();
         let result = change(&mut state);
         for level in [Level::ZeroRtt, Level::OneRtt] {
-            let [least, whole] = &self.reserves[level as usize];
-            least.store(state.extension.least_reserve(level), Relaxed);
-            whole.store(state.extension.reserve(level), Relaxed);
+            let (copy, extension) = (&self.reserves[level as usize], &state.extension);
+            let whole = extension.reserve(level);
+            // Nearly always a sender has nothing to tell.
+            if whole > 0 || copy.whole.load(Relaxed) > 0 {
+                copy.least.store(extension.least_reserve(level), Relaxed);
+                copy.first.store(extension.reserve_at(level, Place::First), Relaxed);
+                copy.later.store(extension.reserve_at(level, Place::Later), Relaxed);
+                copy.whole.store(whole, Relaxed);
+            }
         }
         result
-    }
-
-    #[inline]
-    pub(crate) fn reserve(&self, level: Level, room: Room) -> usize {
-        match room {
-            Room::Largest => self.largest_reserve(),
-            _ => self.reserves[level as usize][room as usize].load(Relaxed),
-        }
-    }
-
-    #[cold]
-    fn largest_reserve(&self) -> usize {
-        self.state().extension.max_reserve()
-    }
-
-    pub(crate) fn needs_reserve(&self, level: Level) -> bool {
-        self.reserve(level, Room::Whole) > self.reserve(level, Room::Least)
-            && self.state().extension.needs_reserve(Instant::now)
-    }
-
-    /// Whether path data still needs the reserve behind a short `packet` of `size` bytes.
-    ///
-    /// It cannot go with an ACK alone. The few packets of a receiver that could take it, such as
-    /// MTU probes, may each come second to one.
-    pub(crate) fn awaits_carrier(&self, packet: Packet, size: usize) -> bool {
-        /// No batch goes on behind a packet this short.
-        const SHORT: usize = 600;
-        self.is_sharing
-            && size < SHORT
-            && self.reserve(packet.level, Room::Whole) > self.reserve(packet.level, Room::Least)
     }
 
     #[inline]
@@ -150,7 +126,7 @@ impl Hook {
     #[inline]
     pub(crate) fn on_send(
         &self,
-        packet: Packet,
+        (packet, place): (Packet, Option<Place>),
         payload: &mut [u8],
         reserve: usize,
         size: usize,
@@ -158,7 +134,9 @@ impl Hook {
     ) {
         self.is_unsent.store(true, Relaxed);
         self.update(|state| {
+            state.extension.set_place(place.unwrap_or(Place::First));
             state.extension.on_send_with(packet, payload, reserve, size, now);
+            state.on_call_order(place.is_some());
             state.record(true, |format| Traced {
                 sent: true,
                 ..Traced::received(packet, payload, size, format, Instant::now())

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::BytesMut;
-use quicstamp_proto::{Extension, Level, Packet};
+use quicstamp_proto::{Extension, Level, Packet, Place};
 use rustls::quic::PacketKey;
 
-use crate::hook::Hook;
-use crate::scope;
+use crate::hook::{Hook, Reserves};
+use crate::scope::{self, Occasion};
 use crate::trailer::Trailer;
 
 /// Handshake packets keep this much free, and it stays PADDING. All their frames have a length, so
@@ -43,9 +43,7 @@ impl Key {
     #[inline]
     pub(crate) fn trailer_len(&self) -> usize {
         let reserve = match (self.hook.as_ref().filter(|hook| hook.trusts_stack()), self.stage) {
-            (Some(hook), Stage::Data(level)) => {
-                hook.reserve(level, scope::room(hook, move || hook.needs_reserve(level)))
-            }
+            (Some(hook), Stage::Data(level)) => shown(hook, level),
             (Some(_), Stage::Handshake) => TRIAL_RESERVE,
             _ => 0,
         };
@@ -86,7 +84,7 @@ impl Key {
                 reserve = (trailer == Trailer::Frames).then_some(0)?;
             }
             if let Some(packet) = packet {
-                hook.on_send(packet, payload, reserve, size, scope::batch_time);
+                hook.on_send((packet, scope::place()), payload, reserve, size, scope::batch_time);
             }
         }
         // Path 0 has the nonce of plain QUIC, and not every provider knows the other call.
@@ -127,4 +125,22 @@ impl Key {
         }
         Some(())
     }
+}
+
+/// The reserve that the stack is shown at this moment.
+#[inline]
+fn shown(hook: &Hook, level: Level) -> usize {
+    let Reserves { least, first, later, whole } = &hook.reserves[level as usize];
+    let (least, room) = match scope::occasion(hook) {
+        Occasion::Packet(Place::First) => (least, first),
+        Occasion::Packet(Place::Later) => (least, later),
+        Occasion::Other => (least, least),
+        Occasion::Unknown => (whole, whole),
+        Occasion::Always => return hook.state().extension.max_reserve(),
+    };
+    let room = room.load(Relaxed);
+    if room > least.load(Relaxed) {
+        scope::on_shown();
+    }
+    room
 }

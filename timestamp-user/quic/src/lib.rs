@@ -27,6 +27,7 @@ mod low_latency;
 #[cfg(feature = "_noq")]
 pub mod noq;
 mod obstacle;
+mod paths;
 #[cfg(feature = "_quinn")]
 pub mod quinn;
 pub mod resume;

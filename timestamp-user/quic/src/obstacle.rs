@@ -12,6 +12,9 @@ pub enum Obstacle {
     NoSource,
     /// The stack does not build its packets as the binding expects.
     Stack,
+    /// The stack, or a wrapper around the binding's runtime, does not look at the clock when the
+    /// binding expects it to. So the binding cannot tell when packets are built.
+    CallOrder,
 }
 
 impl Obstacle {
@@ -35,6 +38,10 @@ impl fmt::Display for Obstacle {
             Self::Stack => {
                 "this release of the QUIC stack does not build its packets as quicstamp expects; \
                  upgrade quicstamp, or go back to the stack's previous release"
+            }
+            Self::CallOrder => {
+                "its packets are not built when quicstamp expects; a wrapper around \
+                 Binding::runtime must pass Runtime::now on"
             }
         })
     }

@@ -9,9 +9,9 @@ use std::cell::{Cell, RefCell};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use quicstamp_proto::Packet;
+use quicstamp_proto::{Packet, Place};
 
-use crate::hook::{Hook, Room};
+use crate::hook::Hook;
 
 /// The exporter label that asks for the hook. It never reaches TLS.
 const LABEL: &[u8] = b"quicstamp: reach the packet hook";
@@ -48,24 +48,56 @@ enum Question {
     Answered(Arc<Hook>),
 }
 
-#[derive(Clone, Copy)]
+/// One poll of a connection's driver.
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Turn {
-    is_building: bool,
-    pub(crate) offer: Offer,
+    step: Step,
+    /// Whether the driver has asked a socket of the binding's for its batch size, now and last time.
+    has_asked: bool,
+    had_asked: bool,
+    /// Whether the turn has sealed a packet of application data.
+    has_sealed: bool,
+    /// Whether the stack is to see no more than the least reserve.
+    is_bare: bool,
+    /// Whether the stack has seen more than that since its last packet.
+    pub(crate) is_holding: bool,
     /// Whether the driver has asked for another turn.
     pub(crate) is_woken: bool,
     /// Whether the driver has built packets and sent them through a socket of a binding's.
     pub(crate) has_sent: bool,
 }
 
-/// What becomes of the reserve in a turn. Only its first packet has it, unless path data waits on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Offer {
-    /// The stack has not asked yet.
-    Open,
-    /// The stack keeps the reserve, and may be holding a datagram back for it.
-    Standing,
-    Closed,
+/// A driver reads packets, looks at the clock, asks for the batch size, builds packets, and looks at
+/// the clock again. It may see the reserve only while it builds: at other times it would drop the
+/// datagrams that do not fit beside it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Step {
+    #[default]
+    Reading,
+    /// It has looked at the clock, and the question is expected.
+    Ready,
+    Building,
+    Done,
+}
+
+impl Turn {
+    /// The same driver's next.
+    pub(crate) fn next(self, is_bare: bool) -> Self {
+        Self { had_asked: self.has_asked, is_bare, ..Self::default() }
+    }
+}
+
+/// What the stack is asking about, when it asks for a packet's overhead.
+#[derive(Clone, Copy)]
+pub(crate) enum Occasion {
+    /// A packet that it is building.
+    Packet(Place),
+    /// The size of a datagram, or a packet that is to have no reserve.
+    Other,
+    /// Either, on an endpoint that has no turns.
+    Unknown,
+    /// The size of a datagram that will always fit.
+    Always,
 }
 
 /// The last packet. The stack encrypts it, tells the path's controller, and sends it.
@@ -91,7 +123,7 @@ fn change(change: impl FnOnce(&mut Turn)) {
 pub(crate) fn turn<T>(
     driver: usize,
     hook: &mut Weak<Hook>,
-    offer: Offer,
+    turn: Turn,
     poll: impl FnOnce() -> T,
 ) -> (T, Turn) {
     /// Also after a panic, nothing of a turn is left for the next task.
@@ -111,17 +143,29 @@ pub(crate) fn turn<T>(
     }
 
     SCOPE.with(|scope| {
-        let turn = Turn { is_building: false, offer, is_woken: false, has_sent: false };
         let mut exchange = Exchange(scope, hook, Some(turn), driver);
         exchange.swap();
         (poll(), TURN.get().unwrap_or(turn))
     })
 }
 
-/// A driver builds packets from its question for the batch size to its next look at the clock.
-/// At no other time may it see the reserve: it would drop the datagrams that do not fit beside it.
-pub(crate) fn set_building(is_building: bool) {
-    change(|turn| turn.is_building = is_building);
+/// The stack has looked at the clock.
+pub(crate) fn on_clock(now: Instant) {
+    change(|turn| {
+        CLOCK.set(Some(now));
+        // A look can also come among the reading. The question for the batch size is the surer sign,
+        // but a wrapper around the socket need not pass it on.
+        turn.step = match turn.step {
+            Step::Reading | Step::Ready if turn.had_asked => Step::Ready,
+            Step::Reading => Step::Building,
+            _ => Step::Done,
+        };
+    });
+}
+
+/// The stack has asked how many packets it may send in one call.
+pub(crate) fn on_batch_size() {
+    change(|turn| (turn.step, turn.has_asked) = (Step::Building, true));
 }
 
 pub(crate) fn on_wake(driver: usize) {
@@ -131,46 +175,52 @@ pub(crate) fn on_wake(driver: usize) {
 /// A packet has come in, and may have made an ACK due.
 #[inline]
 pub(crate) fn on_opened() {
-    change(|turn| turn.offer = Offer::Open);
+    change(|turn| turn.is_bare = false);
 }
 
-/// How much of its reserve `hook` is to show at this moment.
+/// The stack has seen more than the least reserve, and may hold a datagram back for it.
+pub(crate) fn on_shown() {
+    change(|turn| turn.is_holding = true);
+}
+
+/// Where a packet that is being sealed stands in its turn. It has no place if it comes at another
+/// step than it should. Without turns each packet is a first.
 #[inline]
-pub(crate) fn room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
-    // This is the answer several times for each packet but a turn's first.
+pub(crate) fn place() -> Option<Place> {
     match TURN.get() {
-        Some(Turn { is_building: true, offer: Offer::Closed, .. }) => Room::Least,
-        _ => decide_room(hook, needs_reserve),
+        Some(Turn { step: Step::Reading | Step::Done, .. }) => None,
+        Some(Turn { has_sealed: true, .. }) => Some(Place::Later),
+        _ => Some(Place::First),
+    }
+}
+
+/// Why the stack asks at this moment for the overhead of a packet of `hook`.
+#[inline]
+pub(crate) fn occasion(hook: &Hook) -> Occasion {
+    match (TURN.get(), place()) {
+        (Some(Turn { step: Step::Building, is_bare: false, .. }), Some(place)) => {
+            Occasion::Packet(place)
+        }
+        (Some(_), _) => Occasion::Other,
+        (None, _) => outside_turns(hook),
     }
 }
 
 #[inline(never)]
-fn decide_room(hook: &Hook, needs_reserve: impl FnOnce() -> bool) -> Room {
-    let turn = TURN.get();
-    match turn {
-        Some(Turn { is_building: true, offer: Offer::Standing, .. }) => Room::Whole,
-        Some(Turn { is_building: true, .. }) => {
-            let (offer, room) = match needs_reserve() {
-                true => (Offer::Standing, Room::Whole),
-                false => (Offer::Closed, Room::Least),
-            };
-            change(|turn| turn.offer = offer);
-            room
+fn outside_turns(hook: &Hook) -> Occasion {
+    SCOPE.with(|scope| match scope.question.take() {
+        Question::LargestReserve => {
+            scope.question.set(Question::LargestReserve);
+            Occasion::Always
         }
-        _ => SCOPE.with(|scope| match scope.question.take() {
-            Question::LargestReserve => {
-                scope.question.set(Question::LargestReserve);
-                Room::Largest
-            }
-            _ if turn.is_some() || hook.has_turns() => Room::Least,
-            _ => Room::Whole,
-        }),
-    }
+        _ if hook.has_turns() => Occasion::Other,
+        _ => Occasion::Unknown,
+    })
 }
 
 /// A time for the packets that are being sealed, until the socket gives them their true one.
 ///
-/// A turn is short, so this is the time of its last batch, or of its first packet.
+/// A turn is short, so this is the time of its last batch, or of its beginning.
 #[inline]
 pub(crate) fn batch_time() -> Instant {
     let time = CLOCK.get().unwrap_or_else(Instant::now);
@@ -194,11 +244,7 @@ pub(crate) fn on_sealed(hook: &Arc<Hook>, packet: Option<Packet>, bytes: &[u8]) 
             scope.hook.replace(Arc::downgrade(hook));
         }
         scope.sealed.set(packet.zip(bytes.last_chunk()).map(|(packet, &fingerprint)| {
-            change(|turn| {
-                if turn.offer != Offer::Standing || !hook.awaits_carrier(packet, bytes.len()) {
-                    turn.offer = Offer::Closed;
-                }
-            });
+            change(|turn| (turn.has_sealed, turn.is_holding) = (true, false));
             Sealed { packet, fingerprint, time: (!is_turn).then(Instant::now), is_on_path: false }
         }));
     });
@@ -221,7 +267,7 @@ pub(crate) fn sender(now: Instant, number: u64, wanted: bool) -> Option<(Arc<Hoo
 /// controller has counted them.
 pub(crate) fn transmitter(datagrams: &[u8]) -> Option<(Arc<Hook>, u32, bool)> {
     SCOPE.with(|scope| {
-        change(|turn| turn.has_sent |= turn.is_building);
+        change(|turn| turn.has_sent |= turn.step == Step::Building);
         let sealed =
             scope.sealed.take().filter(|sealed| datagrams.ends_with(&sealed.fingerprint))?;
         Some((scope.hook.borrow().upgrade()?, sealed.packet.path, sealed.is_on_path))

@@ -11,7 +11,7 @@ use quicstamp_proto::{AckFormat, Error, Exponent, Extension, Level, Rate, Sample
 use crate::feed::Feeds;
 use crate::gro::Vote;
 use crate::intake::{Demand, Found};
-use crate::low_latency::Paths;
+use crate::paths::Paths;
 use crate::resume::sharing::Sharing;
 use crate::shared::Shared;
 use crate::{Feed, Obstacle, Sources, Traced};
@@ -91,6 +91,16 @@ impl State {
         self.obstacle.get_or_insert(obstacle);
         if !std::mem::replace(&mut self.has_warned, true) {
             obstacle.warn();
+        }
+    }
+
+    /// A packet has been sealed, and perhaps not when the stack should be building packets.
+    #[inline]
+    pub(crate) fn on_call_order(&mut self, is_as_assumed: bool) {
+        if is_as_assumed {
+            self.obstacle.take_if(|obstacle| *obstacle == Obstacle::CallOrder);
+        } else if !self.extension.is_closed() {
+            self.obstruct(Obstacle::CallOrder);
         }
     }
 

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use crate::Obstacle;
 use crate::hook::Hook;
-use crate::scope::{self, Offer};
+use crate::scope::{self, Turn};
 
 pub(crate) type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 
@@ -17,12 +17,19 @@ pub(crate) struct Driver {
     task: Task,
     hook: Weak<Hook>,
     relay: Option<(Arc<Relay>, Waker)>,
+    last: Turn,
     has_sent: bool,
 }
 
 impl Driver {
     pub(crate) fn wrap(task: Task) -> Task {
-        Box::pin(Self { task, hook: Weak::new(), relay: None, has_sent: false })
+        Box::pin(Self {
+            task,
+            hook: Weak::new(),
+            relay: None,
+            last: Turn::default(),
+            has_sent: false,
+        })
     }
 }
 
@@ -30,7 +37,7 @@ impl Future for Driver {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
-        let Self { task, hook, relay, has_sent } = self.get_mut();
+        let Self { task, hook, relay, last, has_sent } = self.get_mut();
         relay.take_if(|(relay, _)| !relay.0.will_wake(context.waker()));
         let (relay, waker) = relay.get_or_insert_with(|| {
             let relay = Arc::new(Relay(context.waker().clone()));
@@ -39,9 +46,10 @@ impl Future for Driver {
 
         // If the stack found nothing that fits beside the reserve, it gets a turn without. But a
         // driver that has woken itself may have an ACK to send, and its next turn is at hand.
-        for offer in [Offer::Open, Offer::Closed] {
+        for is_bare in [false, true] {
             let poll = || task.as_mut().poll(&mut Context::from_waker(waker));
-            let (result, turn) = scope::turn(relay.id(), hook, offer, poll);
+            let (result, turn) = scope::turn(relay.id(), hook, last.next(is_bare), poll);
+            *last = turn;
             if turn.has_sent && !std::mem::replace(has_sent, true) && hook.strong_count() == 0 {
                 Obstacle::ForeignConfig.warn();
             }
@@ -51,7 +59,7 @@ impl Future for Driver {
             {
                 hook.state().announce_rate(Instant::now());
             }
-            if result.is_ready() || turn.offer != Offer::Standing || turn.is_woken {
+            if result.is_ready() || !turn.is_holding || turn.is_woken {
                 return result;
             }
         }

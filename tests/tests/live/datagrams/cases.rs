@@ -85,7 +85,7 @@ impl Link {
         Self { up, down, client, relay, feeds, rig }
     }
 
-    /// Waits for the stamps of 99% of the packets in each direction, but for some that are `lost`.
+    /// Waits for the stamps of 99% of the packets in each direction, but for so many that are `lost`.
     async fn stamps_come_back(mut self, lost: u64) {
         for (feed, connection) in &mut self.feeds {
             let mut samples = 0;
@@ -137,14 +137,15 @@ async fn a_server_echoes_each_one() {
         let mut sizes = Vec::new();
         for config in both() {
             let link = Link::new(config).await;
-            for _ in 0..30 {
+            for _ in 0..80 {
                 let datagram = largest(&link.up);
                 pass(&link.up, &link.down, datagram.clone()).await;
                 sizes.extend([datagram.len(), largest(&link.down).len()]);
                 pass(&link.down, &link.up, datagram).await;
                 sleep(pause).await;
             }
-            link.stamps_come_back(0).await;
+            // Stamps need a packet of their own here, and the last ones have not earned one.
+            link.stamps_come_back(32).await;
         }
         sizes.dedup();
         assert_eq!(sizes.len(), 1, "{sizes:?}");
@@ -165,7 +166,6 @@ async fn none_waits_while_a_stamp_does() {
             assert_eq!(link.down.stats().frame_tx.datagram, sent);
             sleep(3 * RTT).await;
         }
-        link.stamps_come_back(0).await;
     }
 }
 

@@ -5,8 +5,10 @@ use std::time::Instant;
 use super::collect::Report;
 use super::{Extension, Level, Packet};
 use crate::ack::{Ack, AckType, Fields};
+use crate::codepoint::frame::{ACK_FREQUENCY, IMMEDIATE_ACK};
 use crate::format::Outgoing;
 use crate::frame::{Frame, PADDING, PING};
+use crate::path::AckDue;
 use crate::path_data::{Kind, PathData};
 use crate::{AckFormat, Error, varint};
 
@@ -63,10 +65,7 @@ impl Extension {
         });
         let Content { elicits_ack, has_ack, is_urgent, is_padded } =
             match Frame::sole_data(payload) {
-                Some(frame) => {
-                    let is_urgent = self.lending.on_received(&frame);
-                    Content { elicits_ack: true, is_urgent, ..Content::default() }
-                }
+                Some(_) => Content { elicits_ack: true, ..Content::default() },
                 None => self
                     .strip_all(packet.level, payload, first_copy, || stamp.unwrap_or_else(&now))?,
             };
@@ -74,10 +73,11 @@ impl Extension {
         let is_mute = self.terms.as_ref().is_some_and(|terms| terms.outgoing.is_none());
         if !is_mute || self.exchange.is_some() {
             // A packet with an ACK does not probe, so one more frame in it cannot start a migration.
-            self.lending.prompt = first_copy && has_ack && self.call_in(packet.level);
-            if first_copy && (elicits_ack || self.lending.prompt) {
+            self.prompts_ack = first_copy && has_ack && self.prompt(packet.level);
+            if first_copy && (elicits_ack || self.prompts_ack) {
                 self.note_arrival(packet, stamp);
-                self.foresee_ack(packet.path, stamp, !is_next || is_urgent || self.lending.prompt);
+                let is_urgent = is_urgent || self.has_ack_frequency || self.prompts_ack;
+                self.foresee_ack(packet.path, is_urgent || !is_next);
             }
             self.update_reserve();
         }
@@ -110,7 +110,8 @@ impl Extension {
             content.elicits_ack |= frame.elicits_ack();
             content.has_ack |= frame.ack.is_some();
             content.is_padded |= frame.ty == u64::from(PADDING);
-            content.is_urgent |= self.lending.on_received(&frame);
+            content.is_urgent |= frame.ty == IMMEDIATE_ACK;
+            self.has_ack_frequency |= frame.ty == ACK_FREQUENCY;
             self.closed |= frame.closes();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
@@ -187,6 +188,7 @@ impl Extension {
         let Some(path) = self.paths.get(ack.path.unwrap_or(0)).filter(|_| first_copy) else {
             return Ok(());
         };
+        self.room.on_ack(ack);
         path.stats.timestamps_received += count + u64::from(time_stamp.is_some());
         let ack_delay = self.peer_delay_exponent.time(ack.delay).unwrap_or_default();
         if let (Some(exchange), None | Some(0)) = (&mut self.exchange, ack.path) {
@@ -207,11 +209,17 @@ impl Extension {
         Ok(())
     }
 
-    fn call_in(&mut self, level: Level) -> bool {
-        match (self.terms().outgoing, level) {
-            (Some(Outgoing::Ranges(rules)), Level::OneRtt) => self.paths.call_in(rules, self.basis),
-            _ => false,
+    /// Tells whether one more ACK is to fetch stranded stamps.
+    fn prompt(&mut self, level: Level) -> bool {
+        let (Some(Outgoing::Ranges(rules)), Level::OneRtt) = (self.terms().outgoing, level) else {
+            return false;
+        };
+        let prompts = self.paths.stranded().next().is_some() && self.room.buy_prompt();
+        for path in self.paths.stranded().filter(|_| prompts) {
+            (path.is_stranded, path.ack_due) = (false, AckDue::Now);
+            path.want_room(rules);
         }
+        prompts
     }
 
     /// Only an ack-eliciting packet comes here. For any other no ACK need follow, and a reserve

@@ -8,7 +8,9 @@ use crate::ack::Ack;
 use crate::departures::Departure;
 use crate::format::Outgoing;
 use crate::frame::Frame;
+use crate::path::AckDue;
 use crate::rewriter::{Extended, Rewriter};
+use crate::room::Built;
 use crate::{Reserve, varint};
 
 impl Extension {
@@ -29,8 +31,7 @@ impl Extension {
 
     /// Like [`on_send`](Self::on_send), for a `payload` that ends in `reserve` free bytes.
     ///
-    /// A stack keeps the whole reserve only in a packet that [needs](Self::needs_reserve) it, and
-    /// only if it holds no frame back. In any other it keeps the [least](Self::least_reserve).
+    /// A stack keeps what [`reserve_at`](Self::reserve_at) says, if that holds no frame back.
     /// Stamps that then find no room wait, and may [prompt](Self::prompts_ack) another ACK.
     #[inline]
     pub fn on_send_with(
@@ -42,17 +43,21 @@ impl Extension {
         now: impl Fn() -> Instant,
     ) {
         let reserve = reserve.min(payload.len());
-        self.lending.was_lent |= reserve < self.reserve(packet.level);
+        self.was_short_of_room |= reserve < self.reserve(packet.level);
+        let room = reserve.saturating_sub(self.least_reserve(packet.level));
+        let mut built = Built::new(payload.len() - reserve, room);
         let (elicits_ack, data_len) = match Frame::sole_data(payload).filter(|_| reserve == 0) {
             Some(frame) => {
-                self.lending.on_sent(&frame);
+                built.note(&frame);
                 (true, frame.data_len())
             }
-            None => self.rewrite(packet, Rewriter::new(payload, reserve), &now),
+            None => self.rewrite(packet, Rewriter::new(payload, reserve), &mut built, &now),
         };
-        // Only a packet that elicits an ACK leaves a debt, so two ends cannot prompt each other for ever.
-        if elicits_ack && std::mem::take(&mut self.lending.was_lent) {
-            self.paths.note_debts();
+        built.number = packet.number;
+        self.room.on_built(built);
+        // Only a packet that elicits an ACK leads to a prompt, so two ends cannot go on for ever.
+        if elicits_ack && std::mem::take(&mut self.was_short_of_room) {
+            self.paths.note_stranded();
         }
         let now = LazyCell::new(now);
         if let Some(exchange) = self.exchange.as_mut().filter(|_| packet.path == 0 && data_len > 0)
@@ -84,6 +89,7 @@ impl Extension {
         &mut self,
         packet: Packet,
         mut rewriter: Rewriter<'_>,
+        built: &mut Built,
         now: impl Fn() -> Instant,
     ) -> (bool, usize) {
         self.add_path_data(packet, &mut rewriter);
@@ -91,7 +97,7 @@ impl Extension {
         while let Ok(Some(frame)) = Frame::parse(rewriter.unread()) {
             elicits_ack |= frame.elicits_ack();
             data_len += frame.data_len();
-            self.lending.on_sent(&frame);
+            built.note(&frame);
             self.closed |= frame.closes();
             if let Some(path) = frame.abandoned_path() {
                 self.paths.abandon(path);
@@ -150,7 +156,7 @@ impl Extension {
         // Stamps that do not fit wait for the next arrival to make room, since only that brings
         // another ACK.
         let wanted_by_others = wanted_by_all - std::mem::take(&mut path.wanted);
-        (path.ack_len, path.ack_due) = (ack.fields.ecn.end + 8, None);
+        (path.ack_len, path.ack_due) = (ack.fields.ecn.end + 8, AckDue::No);
         path.arrivals.acknowledge(ack);
 
         let (ty, features) = terms.extend(ack.ty)?;
@@ -172,7 +178,7 @@ impl Extension {
                 count
             }
         };
-        path.owes &= count == 0;
+        path.is_stranded &= count == 0;
         path.stats.timestamps_sent += count as u64;
         (count > 0 || terms.compulsory).then_some(extended)
     }

@@ -4,7 +4,7 @@
 use super::receive_ts::Revision;
 use super::{Spec, Terms};
 use crate::codepoint::{frame, param};
-use crate::timestamps::Style;
+use crate::style::Style;
 
 pub(super) const REVISION: Revision = Revision {
     max: param::IN_PLACE_MAX_TIMESTAMPS,

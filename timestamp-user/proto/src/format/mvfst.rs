@@ -7,7 +7,7 @@ use super::receive_ts::Revision;
 use super::{Ends, Spec, Terms, in_place};
 use crate::ack::{AckType, Addition};
 use crate::codepoint::{feature, frame, param};
-use crate::timestamps::Style;
+use crate::style::Style;
 use crate::{Config, Error, Exponent, params};
 
 const REVISION: Revision = Revision { style: Style::Mvfst, ..in_place::REVISION };

@@ -1,10 +1,10 @@
 //! draft-ietf-quic-receive-ts-02. Each direction is decided on its own.
 
-use super::{Formats, Outgoing, Ranges, Spec, Terms};
+use super::{Formats, Outgoing, Spec, Terms};
 use crate::ack::{AckType, Addition};
 use crate::codepoint::{frame, param};
 use crate::params::{self, Params};
-use crate::timestamps::Style;
+use crate::style::{Ranges, Style};
 use crate::{AckFormat, Config, Error, Exponent};
 
 const REVISION: Revision = Revision {

@@ -4,7 +4,7 @@
 use super::Spec;
 use super::receive_ts::Revision;
 use crate::codepoint::param;
-use crate::timestamps::Style;
+use crate::style::Style;
 
 const REVISION: Revision = Revision {
     max: param::MAX_RECEIVE_TIMESTAMPS_PER_ACK_04,

@@ -122,7 +122,7 @@ impl UdpSender for Sender {
     }
 
     fn max_transmit_segments(&self) -> NonZeroUsize {
-        scope::set_building(true);
+        scope::on_batch_size();
         self.state.max_gso_segments()
     }
 }

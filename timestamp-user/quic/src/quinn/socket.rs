@@ -75,7 +75,7 @@ impl AsyncUdpSocket for Wrapped {
     }
 
     fn max_transmit_segments(&self) -> usize {
-        scope::set_building(true);
+        scope::on_batch_size();
         self.state.max_gso_segments()
     }
 

@@ -1,5 +1,17 @@
 //! What quinn and noq have in common. The two have the same names but share no type, so each
 //! binding compiles this module against its own `stack` and `proto`, and supplies what differs.
+//!
+//! A stack must:
+//!
+//! - take its cryptography, socket, runtime and congestion controller as trait objects;
+//! - ask a key for `tag_len` before each packet, and leave that many zeros behind the frames;
+//! - drive each connection in one task, which reads packets, looks at the runtime's clock, builds and
+//!   sends packets, and looks at the clock again, in that order;
+//! - write an ACK that is due in the first of those packets, and answer IMMEDIATE_ACK with one;
+//! - call keys, controller and socket from that task, under one lock.
+//!
+//! The module above this one supplies `stack`, `proto`, `BoxedSocket`, `Cid`, `This`, `socket::wrap`,
+//! `controller`, `handshake_data`, `transport_error`, and the stack's `PacketKey` for `Key`.
 
 mod config;
 pub(super) mod controller;
@@ -10,7 +22,6 @@ pub(super) mod stock;
 
 use std::net::UdpSocket;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use quicstamp_client::Listener;
@@ -101,8 +112,7 @@ impl Binding {
     /// On an endpoint with another runtime, `max_datagram_size()` moves while stamps wait for an
     /// ACK. Size datagrams by [`Timestamps::safe_datagram_size`] there.
     pub fn runtime(&self) -> Arc<dyn Runtime> {
-        self.0.has_runtime.store(true, Relaxed);
-        Arc::new(runtime::Turns(self.0.intake.clone()))
+        self.runtime_on(Arc::new(super::stack::TokioRuntime))
     }
 
     /// What `TransportConfig::congestion_controller_factory` takes: a controller that fills the link
