@@ -15,44 +15,32 @@
 
 #![forbid(unsafe_code)]
 
+// A packet comes through `wire`, `protection` and `connection`, and its stamp ends in `control` or `report`.
 mod config;
+mod connection;
+mod control;
 mod error;
-mod feed;
-mod governor;
-mod gro;
-mod hook;
-mod intake;
-mod key;
-mod low_latency;
 #[cfg(feature = "_noq")]
 pub mod noq;
-mod obstacle;
-mod paths;
+mod protection;
 #[cfg(feature = "_quinn")]
 pub mod quinn;
+mod report;
 pub mod resume;
-mod scope;
 mod shared;
-mod socket;
-mod sources;
-mod state;
-mod timestamps;
-mod tls;
-mod trace;
-mod trailer;
-mod turn;
+mod wire;
 
 pub use config::Config;
+pub use control::low_latency::{LowLatencyConfig, LowLatencyState};
 pub use error::Error;
-pub use feed::Feed;
-pub use gro::Gro;
-pub use low_latency::{LowLatencyConfig, LowLatencyState};
-pub use obstacle::Obstacle;
 pub use quicstamp_client as client;
 pub use quicstamp_estimate as estimate;
 pub use quicstamp_estimate::Times;
 pub use quicstamp_proto::path_data;
 pub use quicstamp_proto::{AckFormat, ConfigError, Exponent, Rate, Reserve, Sample, Stats};
-pub use sources::Sources;
-pub use timestamps::Timestamps;
-pub use trace::Traced;
+pub use report::feed::Feed;
+pub use report::obstacle::Obstacle;
+pub use report::sources::Sources;
+pub use report::timestamps::Timestamps;
+pub use report::trace::Traced;
+pub use wire::gro::Gro;

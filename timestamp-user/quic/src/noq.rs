@@ -33,7 +33,7 @@ use quicstamp_proto::Level;
 pub use self::common::Binding;
 pub use self::handshake::HandshakeData;
 use self::handshake::handshake_data;
-use crate::key::{Key, Stage};
+use crate::protection::key::{Key, Stage};
 
 type BoxedSocket = Box<dyn stack::AsyncUdpSocket>;
 type Cid<'a> = stack::ConnectionId;

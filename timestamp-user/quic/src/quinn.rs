@@ -40,7 +40,7 @@ use quinn_proto as proto;
 pub use self::common::Binding;
 pub use self::self_paced::SelfPaced;
 use crate::Config;
-use crate::key::Key;
+use crate::protection::key::Key;
 
 type BoxedSocket = Arc<dyn stack::AsyncUdpSocket>;
 type Cid<'a> = &'a stack::ConnectionId;

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use quicstamp_store::{Book, Keys};
 
 use crate::Config;
-use crate::intake::Intake;
+use crate::wire::intake::Intake;
 
 #[derive(Debug)]
 pub(crate) struct Shared {

@@ -7,7 +7,7 @@ use noq::congestion::{Controller, ControllerMetrics};
 use noq_proto::RttEstimator;
 
 use super::common::controller::Wrapper;
-use crate::governor::{Congestion, Governor};
+use crate::control::governor::{Congestion, Governor};
 
 /// That of the first path.
 pub(super) fn of(connection: &noq::Connection) -> Option<Box<dyn Controller>> {

@@ -15,7 +15,8 @@ use rustls::sign::{CertifiedKey, Signer, SigningKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, SignatureAlgorithm, SignatureScheme};
 
 use super::common::stock::provider;
-use crate::{Config, tls};
+use crate::Config;
+use crate::protection::tls;
 
 static BLANKS: LazyLock<Option<Box<dyn Session>>> = LazyLock::new(greeted_session);
 

@@ -12,9 +12,10 @@ use noq::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState, is_msg_size_err
 use noq::{AsyncUdpSocket, UdpSender};
 use quicstamp_client::Received;
 
-use crate::intake::Intake;
-use crate::socket::{Description, Port, Socket, Writable, would_block};
-use crate::{Error, scope};
+use crate::Error;
+use crate::connection::scope;
+use crate::wire::intake::Intake;
+use crate::wire::socket::{Description, Port, Socket, Writable, would_block};
 
 /// A sender logs no more than one error in this time.
 const QUIET: Duration = Duration::from_secs(60);

@@ -7,7 +7,7 @@ use quinn::congestion::{Controller, ControllerMetrics};
 use quinn_proto::RttEstimator;
 
 use super::common::controller::Wrapper;
-use crate::governor::{Congestion, Governor};
+use crate::control::governor::{Congestion, Governor};
 
 pub(super) fn of(connection: &quinn::Connection) -> Option<Box<dyn Controller>> {
     Some(connection.congestion_state())

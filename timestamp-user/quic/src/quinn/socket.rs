@@ -10,9 +10,10 @@ use quicstamp_client::Received;
 use quinn::udp::{EcnCodepoint, RecvMeta, Transmit, UdpSocketState};
 use quinn::{AsyncUdpSocket, UdpPoller};
 
-use crate::intake::Intake;
-use crate::socket::{Description, Socket, Writable};
-use crate::{Error, scope};
+use crate::Error;
+use crate::connection::scope;
+use crate::wire::intake::Intake;
+use crate::wire::socket::{Description, Socket, Writable};
 
 pub(super) fn wrap(
     socket: std::net::UdpSocket,

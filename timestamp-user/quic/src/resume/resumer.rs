@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use quicstamp_estimate::{CarefulResume, Handover, Phase, Progress};
 
-use crate::governor::{Congestion, Governor, Load};
-use crate::hook::Hook;
-use crate::scope;
+use crate::connection::hook::Hook;
+use crate::connection::scope;
+use crate::control::governor::{Congestion, Governor, Load};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Resumer {

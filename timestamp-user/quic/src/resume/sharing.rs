@@ -10,7 +10,7 @@ use quicstamp_proto::{AckFormat, Extension, Sample};
 use quicstamp_store::{Lease, Signer};
 
 use super::resumption::Resumption;
-use crate::feed::Feeds;
+use crate::report::feed::Feeds;
 use crate::shared::Shared;
 
 /// Authentic values that the peer has returned.

@@ -11,9 +11,10 @@ use super::super::stack::crypto::{self, Keys, UnsupportedVersion};
 use super::super::{Cid, This};
 use super::opening::Opening;
 use super::session::{self, Session};
-use crate::key::{Key, Stage};
+use crate::Error;
+use crate::protection::key::{Key, Stage};
+use crate::protection::tls;
 use crate::shared::Shared;
-use crate::{Error, tls};
 
 const CHECKED: &str = "the TLS configuration was checked when the binding took it";
 

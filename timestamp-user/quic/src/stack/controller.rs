@@ -9,8 +9,9 @@ use quicstamp_estimate::Handover;
 use super::super::stack::congestion::{
     Controller, ControllerFactory, ControllerMetrics, CubicConfig,
 };
-use crate::governor::{Congestion, Governor, Load};
-use crate::{LowLatencyConfig, low_latency};
+use crate::LowLatencyConfig;
+use crate::control::governor::{Congestion, Governor, Load};
+use crate::control::low_latency;
 
 type Configure = dyn Fn(Option<u64>) -> Arc<dyn ControllerFactory> + Send + Sync;
 

@@ -34,10 +34,12 @@ use super::stack::{
     ClientConfig, Connection, Endpoint, EndpointConfig, Runtime, ServerConfig, crypto,
 };
 use super::{BoxedSocket, socket};
-use crate::hook::Hook;
+use crate::connection::hook::Hook;
+use crate::connection::scope;
+use crate::report::timestamps;
 use crate::resume::resumer::Resumer;
 use crate::shared::Shared;
-use crate::{Config, Error, LowLatencyConfig, LowLatencyState, Timestamps, scope, timestamps};
+use crate::{Config, Error, LowLatencyConfig, LowLatencyState, Timestamps};
 
 /// Makes the parts of one endpoint. They must all come from the same binding, through which the
 /// socket hands stamps to the keys.

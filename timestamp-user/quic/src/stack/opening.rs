@@ -6,7 +6,8 @@ use rustls::quic::Suite;
 use super::super::Cid;
 use super::super::stack::crypto::ServerConfig as _;
 use super::super::stack::crypto::rustls::QuicServerConfig;
-use crate::{Error, tls};
+use crate::Error;
+use crate::protection::tls;
 
 /// What protects the packets that precede any secret.
 pub(super) struct Opening {

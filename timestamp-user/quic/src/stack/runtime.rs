@@ -12,9 +12,9 @@ use quicstamp_client::{Datagram, Received, Stamp};
 use super::super::stack::{AsyncTimer, Runtime};
 use super::super::{BoxedSocket, socket};
 use super::Binding;
-use crate::intake::Intake;
-use crate::scope;
-use crate::turn::{Driver, Task};
+use crate::connection::scope;
+use crate::connection::turn::{Driver, Task};
+use crate::wire::intake::Intake;
 
 #[derive(Debug)]
 struct Turns {

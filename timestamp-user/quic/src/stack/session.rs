@@ -14,8 +14,8 @@ use super::super::stack::crypto::{
 use super::super::stack::{Side, TransportErrorCode};
 use super::super::{Cid, handshake_data, transport_error};
 use super::opening::Opening;
-use crate::key::{Key, Stage};
-use crate::tls::{self, Failure};
+use crate::protection::key::{Key, Stage};
+use crate::protection::tls::{self, Failure};
 
 pub(super) struct Session {
     pub(super) tls: tls::Session,

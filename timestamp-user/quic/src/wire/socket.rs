@@ -16,10 +16,11 @@ use quicstamp_proto::path_data::PathTuple;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use crate::gro::Stamped;
-use crate::intake::Intake;
-use crate::scope::Unsent;
-use crate::{Error, scope};
+use crate::Error;
+use crate::connection::scope;
+use crate::connection::scope::Unsent;
+use crate::wire::gro::Stamped;
+use crate::wire::intake::Intake;
 
 /// A stack's description of a buffer that it has read.
 pub(crate) trait Description {

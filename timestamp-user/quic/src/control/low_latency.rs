@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use quicstamp_estimate::{Handover, LowLatency, Outlook, Times};
 use quicstamp_proto::{Rate, Sample};
 
-use crate::governor::{Congestion, Governor, Load};
-use crate::hook::Hook;
-use crate::scope;
+use crate::connection::hook::Hook;
+use crate::connection::scope;
+use crate::control::governor::{Congestion, Governor, Load};
 
 /// Makes a controller that fills the link and keeps its queue short, on quinn and on noq.
 ///

@@ -8,12 +8,12 @@ use quicstamp_estimate::Outlook;
 use quicstamp_proto::path_data::Wanted;
 use quicstamp_proto::{AckFormat, Error, Exponent, Extension, Level, Rate, Sample};
 
-use crate::feed::Feeds;
-use crate::gro::Vote;
-use crate::intake::{Demand, Found};
-use crate::paths::Paths;
+use crate::connection::paths::Paths;
+use crate::report::feed::Feeds;
 use crate::resume::sharing::Sharing;
 use crate::shared::Shared;
+use crate::wire::gro::Vote;
+use crate::wire::intake::{Demand, Found};
 use crate::{Feed, Obstacle, Sources, Traced};
 
 #[derive(Debug)]

@@ -14,10 +14,11 @@ use rustls::quic::{
 };
 use rustls::{CipherSuite, CommonState};
 
-use crate::hook::Hook;
-use crate::key::{Key, Stage};
+use crate::Config;
+use crate::connection::hook::Hook;
+use crate::connection::scope;
+use crate::protection::key::{Key, Stage};
 use crate::shared::Shared;
-use crate::{Config, scope};
 
 /// Why the handshake failed.
 pub(crate) enum Failure {

@@ -7,8 +7,8 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
 use crate::Obstacle;
-use crate::hook::Hook;
-use crate::scope::{self, Turn};
+use crate::connection::hook::Hook;
+use crate::connection::scope::{self, Turn};
 
 pub(crate) type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
 

@@ -7,9 +7,9 @@ use bytes::BytesMut;
 use quicstamp_proto::{Extension, Level, Packet, Place};
 use rustls::quic::PacketKey;
 
-use crate::hook::{Hook, Reserves};
-use crate::scope::{self, Occasion};
-use crate::trailer::Trailer;
+use crate::connection::hook::{Hook, Reserves};
+use crate::connection::scope::{self, Occasion};
+use crate::protection::trailer::Trailer;
 
 /// Handshake packets keep this much free, and it stays PADDING. All their frames have a length, so
 /// they show beyond doubt whether the stack heeds a reserve, before any data depends on it.

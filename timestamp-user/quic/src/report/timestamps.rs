@@ -7,8 +7,9 @@ use std::time::Instant;
 use quicstamp_estimate::Times;
 use quicstamp_proto::{AckFormat, Rate, Stats};
 
-use crate::hook::Hook;
-use crate::{Feed, LowLatencyState, Obstacle, Sources, Traced, scope};
+use crate::connection::hook::Hook;
+use crate::connection::scope;
+use crate::{Feed, LowLatencyState, Obstacle, Sources, Traced};
 
 /// What a binding needs from its stack's connection.
 pub(crate) trait Connection {

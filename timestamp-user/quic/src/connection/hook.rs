@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use bytes::{BufMut, BytesMut};
 use quicstamp_proto::{AckFormat, Extension, Level, Packet, Place, Side};
 
+use crate::connection::state::State;
 use crate::shared::Shared;
-use crate::state::State;
 use crate::{Obstacle, Traced};
 
 /// How long before its connection a packet may have arrived: 0-RTT waits for `accept`.

@@ -11,7 +11,7 @@ use quicstamp_client::{
     Bookmark, Datagram, Handoff, Listener, Options, Received, Stamp, StampSource, StampedSocket,
 };
 
-use crate::gro::{Read, Stamped, Switch};
+use crate::wire::gro::{Read, Stamped, Switch};
 use crate::{Config, Error};
 
 /// So many lookups share one hold on the rings, and overlap their cache misses.

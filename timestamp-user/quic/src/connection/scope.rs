@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use quicstamp_proto::{Packet, Place};
 
-use crate::hook::Hook;
+use crate::connection::hook::Hook;
 
 /// The exporter label that asks for the hook. It never reaches TLS.
 const LABEL: &[u8] = b"quicstamp: reach the packet hook";
