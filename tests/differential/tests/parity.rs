@@ -55,6 +55,15 @@ fn datagrams_just_under_the_maximum_both_ways() {
 }
 
 #[test]
+fn messages_that_just_fill_a_packet_both_ways() {
+    for len in (1396..1420).step_by(4) {
+        let mix = Mix { stream: Some(Stream { len, count: 300 }), datagrams: None };
+        let share = holds(&clean([100, 100], [mix; 2]));
+        assert!(share > 0.9, "{share} at {len}");
+    }
+}
+
+#[test]
 fn where_nothing_is_in_the_way_every_packet_is_stamped() {
     let upload = Mix { stream: bulk(2_000_000), datagrams: None };
     let call = Mix { stream: None, datagrams: single(Size::Bytes(1200), 300) };

@@ -126,6 +126,8 @@ pub(crate) struct Room {
     probed: usize,
     /// What the last datagrams took, and for how many more packets others like them may be waiting.
     backlog: (usize, u8),
+    /// For so many more packets, room waits for an ACK that is due. It has done harm without one.
+    wariness: u16,
     last: Built,
     /// The room that has pushed frames on to later packets of this go.
     pushed: usize,
@@ -135,9 +137,21 @@ pub(crate) struct Room {
 
 impl Default for Room {
     fn default() -> Self {
-        let (age, capacity, datagrams, backlog, last, pushed, place) = Default::default();
+        let (age, capacity, datagrams, backlog, wariness, last, pushed, place) = Default::default();
         let (credit, probe, probed) = (SAVINGS, None, LEAST_CAPACITY);
-        Self { credit, age, capacity, datagrams, probe, probed, backlog, last, pushed, place }
+        Self {
+            credit,
+            age,
+            capacity,
+            datagrams,
+            probe,
+            probed,
+            backlog,
+            wariness,
+            last,
+            pushed,
+            place,
+        }
     }
 }
 
@@ -158,8 +172,11 @@ impl Room {
         let free = self.free(claim.ack_len);
         // Beside a busy stream the harm is certain. So it must be the only way, and bring an ACK.
         let displaces = self.capacity.get() > 0 && self.datagrams.get() > 0;
-        let is_worth_it = claim.has_path_data || (claim.is_ack_due && free < Reserve::MIN);
-        match self.credit >= PRICE && (!displaces || is_worth_it) {
+        let is_worth_it = match claim.is_ack_due {
+            true => !displaces || free < Reserve::MIN,
+            false => !displaces && self.wariness == 0,
+        };
+        match self.credit >= PRICE && (is_worth_it || claim.has_path_data) {
             true => claim.bytes,
             false => claim.bytes.min(free),
         }
@@ -179,7 +196,10 @@ impl Room {
             self.pushed = 0;
         }
         self.credit = (self.credit + 1).min(SAVINGS);
+        self.wariness = self.wariness.saturating_sub(1);
         if self.pushed + packet.room > 0 && self.is_harmed(packet) {
+            let culprit = if packet.room > 0 { packet } else { self.last };
+            self.wariness = if culprit.has_ack { self.wariness } else { MEMORY };
             (self.credit, self.pushed) = (self.credit.saturating_sub(PRICE), 0);
         } else {
             self.pushed += packet.room;
