@@ -214,6 +214,12 @@ fn a_time_that_the_kernel_has_copied_is_no_stamp() {
                 assert!(times.is_sorted_by(|a, b| a < b), "{feature}: {times:?}");
                 times.is_empty()
             });
+            // By now the socket also knows each datagram's device and hop limit.
+            for _ in 0..5 {
+                let times =
+                    Vec::from_iter(times(&from, to, 8, &socket, batch).into_iter().flatten());
+                assert!(times.is_sorted_by(|a, b| a < b), "{feature}: {times:?}");
+            }
         }
     }
 }

@@ -7,8 +7,10 @@ use crate::Received;
 
 #[derive(Debug, Default)]
 pub(super) struct Sharing {
-    /// The timestamp of the buffer that was read last.
-    previous: Option<i64>,
+    /// The buffer that was read last, and its timestamp.
+    previous: (Received, Option<i64>),
+    /// The timestamp that was struck last.
+    struck: Option<i64>,
     /// Counts down the reads since one had a shared time.
     suspicion: u16,
 }
@@ -16,7 +18,8 @@ pub(super) struct Sharing {
 impl Sharing {
     /// Strikes each of the `times` that another buffer has too. `next` is that of the first unread one.
     ///
-    /// A buffer that `is_direct` keeps its time, since nothing on its way merges datagrams.
+    /// A time stays if each buffer that has it `is_direct`, since nothing on their way merges datagrams.
+    /// One is not enough: a router lowers the hop limit of only the first in a merged list.
     pub(super) fn strike(
         &mut self,
         received: &[Received],
@@ -32,7 +35,7 @@ impl Sharing {
         let may_go_on =
             (is_full || self.suspicion > 0) && last.len <= last.stride && !is_local(last);
         let next = if may_go_on { next() } else { None };
-        let previous = std::mem::replace(&mut self.previous, last_time);
+        let (earlier, previous) = std::mem::replace(&mut self.previous, (*last, last_time));
         self.suspicion = self.suspicion.saturating_sub(1);
         let all = || previous.iter().chain(times.iter().flatten()).chain(&next);
         if all().is_sorted_by(|earlier, later| earlier < later) {
@@ -42,11 +45,15 @@ impl Sharing {
         // Another flow's datagram may lie between two that belong together.
         let is_shared = |time| all().filter(|&&other| other == time).count() > 1;
         let mut shared = [false; super::sys::BATCH];
-        for ((shared, time), received) in shared.iter_mut().zip(&*times).zip(received) {
-            *shared = !is_local(received) && time.is_some_and(is_shared) && !is_direct(received);
+        let buffers = || received.iter().zip(&*times).chain([(&earlier, &previous)]);
+        for (shared, (received, time)) in shared.iter_mut().zip(received.iter().zip(&*times)) {
+            *shared = !is_local(received)
+                && time.is_some_and(is_shared)
+                && (*time == self.struck
+                    || buffers().any(|(other, its)| its == time && !is_direct(other)));
         }
         for (time, _) in times.iter_mut().zip(shared).filter(|&(_, shared)| shared) {
-            (*time, self.suspicion) = (None, u16::MAX);
+            (self.struck, self.suspicion) = (time.take(), u16::MAX);
         }
     }
 }
@@ -74,5 +81,25 @@ mod tests {
         assert_eq!(kept(sharing, peer, &[1, 2, 3, 2, 5, 4, 6], Some(6)), [1, 3, 5, 4]);
         assert_eq!(kept(sharing, peer, &[6, 7], Some(8)), [7]);
         assert_eq!(kept(sharing, "[::ffff:127.0.0.1]:1", &[8, 8], None), [8, 8]);
+    }
+
+    #[test]
+    fn one_routed_datagram_takes_the_time_from_all_that_share_it() {
+        let peer = "192.0.2.1:1".parse().unwrap();
+        for (first, kept) in [(63, 0), (64, 4)] {
+            let list = [first, 64, 64, 64].map(|hops| Received {
+                peer,
+                hop_limit: Some(hops),
+                ..Received::default()
+            });
+            for batch in [1, 2, 4] {
+                let (mut sharing, mut times) = (Sharing::default(), [Some(7); 4]);
+                for (received, times) in list.chunks(batch).zip(times.chunks_mut(batch)) {
+                    let is_direct = |one: &Received| one.hop_limit == Some(64);
+                    sharing.strike(received, times, true, || Some(7), is_direct);
+                }
+                assert_eq!(times.iter().flatten().count(), kept, "{first} {batch}");
+            }
+        }
     }
 }
