@@ -19,6 +19,9 @@ use super::{Binding, black_holes};
 
 const RTT: Duration = Duration::from_millis(20);
 
+/// Beside the largest datagrams stamps need a packet of their own. So many may not have earned one.
+const TAIL: u64 = 32;
+
 struct Link {
     up: Connection,
     down: Connection,
@@ -91,7 +94,8 @@ impl Link {
             let mut samples = 0;
             until("99% of the stamps are back", || {
                 samples += drain(feed).len() as u64;
-                (samples + lost) * 100 >= connection.timestamp_stats().unwrap().packets_sent * 99
+                (samples + lost + TAIL) * 100
+                    >= connection.timestamp_stats().unwrap().packets_sent * 99
             })
             .await;
             assert_eq!(connection.timestamp_stats().unwrap().implausible, 0);
@@ -144,8 +148,7 @@ async fn a_server_echoes_each_one() {
                 pass(&link.down, &link.up, datagram).await;
                 sleep(pause).await;
             }
-            // Stamps need a packet of their own here, and the last ones have not earned one.
-            link.stamps_come_back(32).await;
+            link.stamps_come_back(0).await;
         }
         sizes.dedup();
         assert_eq!(sizes.len(), 1, "{sizes:?}");
