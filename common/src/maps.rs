@@ -105,7 +105,9 @@ pub enum Counter {
     Crowded,
     /// Not stamped, because a header was cut short or contradicted itself.
     Unparseable,
+    /// Not for any listener. This shows that the program gets packets at all.
+    Other,
 }
 
 /// The counters of one interface on one CPU, indexed by [`Counter`].
-pub type Counters = [u64; Counter::Unparseable as usize + 1];
+pub type Counters = [u64; Counter::Other as usize + 1];

@@ -103,6 +103,7 @@ impl Rig {
         command
             .args(args)
             .env("QUICSTAMP_SOCKET", self.socket())
+            .env("QUICSTAMP_STATE_DIR", self.path("state"))
             .env("RUST_LOG", "warn,netlink=error");
         // The tests themselves may run under `nohup`, or in a shell's background.
         let heed = || {
@@ -117,9 +118,24 @@ impl Rig {
         command
     }
 
+    /// In native mode unless `args` name one, since `auto` leaves a veth's batches alone.
     pub fn start_daemon(&mut self, args: &[&str]) {
         let mut command = self.quicstamp(&["daemon", "--interface", Testbed::INTERFACE]);
+        if !args.contains(&"--mode") {
+            command.args(["--mode", "native"]);
+        }
         self.daemon = Some(Self::launch(&self.server, command.args(args), &self.socket()));
+    }
+
+    /// Starts a daemon with no pins and nothing but `args`, whose [`log`](Self::log) is kept.
+    pub fn start_logged(&mut self, args: &[&str]) {
+        let mut command = self.quicstamp(&[&["daemon", "--no-pin"], args].concat());
+        command.env("RUST_LOG", "info").stderr(fs::File::create(self.path("log")).unwrap());
+        self.daemon = Some(Self::launch(&self.server, &mut command, &self.socket()));
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap()
     }
 
     /// The same with pins, which needs [`with_bpffs`](Self::with_bpffs).
@@ -174,7 +190,7 @@ impl Rig {
     }
 
     /// Asks the doctor whether a daemon would start, and then starts and stops one. The two must
-    /// agree. Returns the doctor's answer, and the daemon's first interface or its error.
+    /// agree, and on the mode too unless `args` name one. Returns the doctor's answer, and the daemon's first interface or its error.
     #[track_caller]
     pub fn verdict(
         &self,
@@ -199,7 +215,17 @@ impl Rig {
         }
         let log = std::io::read_to_string(daemon.0.stderr.take().unwrap()).unwrap();
         assert!(starts.is_none_or(|starts| starts == status.is_some()), "{report}\n{log}");
-        (starts, status.map(|mut status| status.interfaces.remove(0)).ok_or(log))
+        let served = status.map(|mut status| status.interfaces.remove(0));
+        if let Some(served) = served.as_ref().filter(|_| !args.contains(&"--mode")) {
+            let mut findings = report["findings"].as_array().unwrap().iter();
+            let advice = &findings.find(|one| one["check"] == "advice").unwrap()["detail"];
+            let taken = match served.program_id {
+                Some(_) => format!("`--mode {}`", served.mode),
+                None => "no daemon".into(),
+            };
+            assert!(advice.as_str().unwrap().starts_with(&taken), "{advice}\n{log}");
+        }
+        (starts, served.ok_or(log))
     }
 
     pub fn signal_daemon(&self, signal: Signal) {

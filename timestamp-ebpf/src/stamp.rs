@@ -27,8 +27,10 @@ pub(crate) trait Packet: Bytes {
 
 #[inline(always)]
 pub(crate) fn stamp(context: &impl EbpfContext, packet: &impl Packet) {
-    if try_stamp(context, packet) == Err(Skip::Unparseable) {
-        count(Counter::Unparseable);
+    match try_stamp(context, packet) {
+        Ok(()) => {}
+        Err(Skip::Unparseable) => _ = count(Counter::Unparseable),
+        Err(Skip::Other) => _ = count(Counter::Other),
     }
 }
 

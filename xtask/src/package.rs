@@ -13,9 +13,10 @@ use crate::host::{Run, install, step};
 const DOCS: &str = "usr/share/doc/quicstamp";
 
 /// Files of the repository, with their places in the package.
-const COPIED: [(&str, &str); 15] = [
+const COPIED: [(&str, &str); 16] = [
     ("packaging/debian/conffiles", "DEBIAN/conffiles"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
+    ("packaging/debian/postrm", "DEBIAN/postrm"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
     ("packaging/debian/triggers", "DEBIAN/triggers"),
     ("timestamp-user/c/examples/arrivals.c", "usr/share/doc/quicstamp/examples/arrivals.c"),

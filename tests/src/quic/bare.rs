@@ -62,6 +62,7 @@ pub fn bare_endpoint(host: &Host, daemon: Option<PathBuf>) -> Endpoint {
 /// Starts a daemon on the client's link, and returns it with its socket.
 pub fn client_daemon(rig: &Rig) -> (Process, PathBuf) {
     let socket = rig.path("client.sock");
-    let mut command = rig.quicstamp(&["daemon", "--no-pin", "--interface", Testbed::INTERFACE]);
+    let mut command =
+        rig.quicstamp(&["daemon", "--no-pin", "--mode=native", "--interface", Testbed::INTERFACE]);
     (Rig::launch(&rig.client, command.env("QUICSTAMP_SOCKET", &socket), &socket), socket)
 }

@@ -132,7 +132,7 @@ fn an_interface_from_the_file_may_come_later_and_a_file_must_name_one() {
     fs::write(rig.path("settings"), "mode = 'native'").unwrap();
     refused(&rig, &mut daemon, &["settings: `interfaces` names none"]);
 
-    fs::write(rig.path("settings"), "interfaces = ['late0', 'veth0']").unwrap();
+    fs::write(rig.path("settings"), "interfaces = ['late0', 'veth0']\nmode = 'native'").unwrap();
     let _daemon = Rig::launch(&rig.server, &mut daemon, &rig.socket());
     assert!(rig.status().interfaces[1].error.as_ref().unwrap().contains("no interface \"late0\""));
     assert!(rig.attached_program("veth0").is_some());

@@ -6,8 +6,8 @@ use std::process::Command;
 use quicstamp_tests::vm::{MOUNTS, Vm};
 use quicstamp_tests::{Rig, built, tool};
 
-const MODULES: [&str; 7] =
-    ["virtio_pci", "virtio_net", "vmxnet3", "veth", "8021q", "bonding", "udp_diag"];
+const MODULES: [&str; 8] =
+    ["virtio_pci", "virtio_net", "vmxnet3", "veth", "8021q", "bonding", "macvtap", "udp_diag"];
 
 /// Tests of this binary that run again in every guest.
 const TESTS: [&str; 4] = [
@@ -74,7 +74,10 @@ fn boot(series: &str) {
 
 #[test]
 fn the_package_under_systemd() {
-    let vm = Vm::new("6.12", &["veth", "udp_diag"]);
+    let vm = Vm::new("6.12", &["veth", "udp_diag", "iptable_nat", "xt_REDIRECT"]);
+    for extension in ["libxt_NAT.so", "libxt_standard.so"] {
+        vm.copy(&format!("/usr/lib/x86_64-linux-gnu/xtables/{extension}"));
+    }
     vm.install(built("guest"), "/bin/guest");
     // This brings the libraries that the package depends on.
     vm.install(built("quicstamp"), "/bin/unpackaged");
@@ -85,6 +88,8 @@ fn the_package_under_systemd() {
         "/bin/ip",
         "/bin/chown",
         "/bin/tar",
+        "/bin/setpriv",
+        "/sbin/iptables-legacy",
         "/usr/bin/install",
         "/usr/bin/dpkg",
         "/usr/bin/dpkg-deb",
@@ -123,7 +128,7 @@ fn the_package_under_systemd() {
     // The unit's sandbox cannot be built on the kernel's first file system.
     let console = vm.boot(
         "busybox mkdir /new; busybox mount -t tmpfs -o mode=755 root /new
-         busybox cp -a /bin /etc /lib /lib64 /usr /var /quicstamp.deb /new
+         busybox cp -a /bin /sbin /etc /lib /lib64 /usr /var /quicstamp.deb /new
          cd /new; busybox mkdir -p dev proc run sys tmp var/tmp var/log var/lib/dpkg/updates
          exec busybox switch_root /new /lib/systemd/systemd --unit=test.service --show-status=no",
     );

@@ -3,7 +3,9 @@
 mod access;
 mod addresses;
 mod adopting;
+mod auto;
 mod bad_input;
+mod blind;
 mod c_library;
 mod certificates;
 mod commands;

@@ -1,11 +1,13 @@
 //! Where NAT may take a packet elsewhere, only trusted users get rings.
 
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
 use quicstamp_client::Source::Xdp;
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
-use quicstamp_tests::{NOBODY, Rig, as_user, eventually};
-use rustix::process::{Gid, Signal};
-
-use crate::bad_input::refused;
+use quicstamp_tests::{NOBODY, PATIENCE, Rig, as_user, eventually};
+use rustix::process::Gid;
 
 const CHAIN: &str =
     "nft add table ip t ; add chain ip t in { type nat hook prerouting priority -100 ; }";
@@ -35,7 +37,8 @@ fn leaked(rig: &Rig, spy: &Receiver) -> usize {
 #[test]
 fn a_user_gets_no_stamp_of_what_goes_elsewhere_and_is_told_why() {
     for rule_comes_later in [false, true] {
-        let rig = Rig::with_daemon();
+        let mut rig = Rig::without_daemon();
+        rig.start_logged(&["-i", "veth0", "--mode", "native"]);
         let early = rule_comes_later.then(|| register(&rig, NOBODY, PORT));
         assert!(early.iter().all(|spy| why(spy).is_empty()));
         Rig::sh(&rig.server, CHAIN);
@@ -47,13 +50,15 @@ fn a_user_gets_no_stamp_of_what_goes_elsewhere_and_is_told_why() {
         assert_eq!(leaked(&rig, &spy), 0);
 
         let status = Rig::run(&rig.server, &mut rig.quicstamp(&["status"])).unwrap();
-        for text in [status, why(&spy)] {
+        for text in [status, why(&spy), rig.log()] {
             assert!(
                 text.contains(r#"redir in chain "in" of table "t""#)
                     && text.contains("`trusted-users`"),
                 "{text}"
             );
         }
+        assert_eq!(rig.log().contains("revoked the rings of 0.0.0.0:4433"), rule_comes_later);
+        assert_eq!(rig.log().matches("withheld rings from user 65534").count(), 1);
         Rig::sh(&rig.server, "nft flush chain ip t in");
         assert!(why(&register(&rig, NOBODY, 1)).contains("a rule that has been removed"));
         Rig::sh(&rig.server, "nft flush ruleset");
@@ -63,12 +68,116 @@ fn a_user_gets_no_stamp_of_what_goes_elsewhere_and_is_told_why() {
 }
 
 #[test]
+fn a_flow_counts_for_as_long_as_it_is_translated() {
+    let legacy = "iptables-legacy -t nat -A PREROUTING -p udp --dport 4433 -j REDIRECT --to 5000";
+    for (add, remove) in [
+        (&[CHAIN, DIVERT][..], "nft flush chain ip t in"),
+        (&[legacy], "iptables-legacy -t nat -F"),
+    ] {
+        let rig = Rig::with_daemon();
+        // Without a rule that needs conntrack, that would stop.
+        Rig::sh(
+            &rig.server,
+            "nft add table ip f ; add chain ip f c { type filter hook input priority 0 ; } ; add rule ip f c ct state invalid",
+        );
+        add.iter().for_each(|line| drop(Rig::sh(&rig.server, line)));
+        let (owner, from) = (Rig::bind(&rig.server, ([0_u8; 4], 5000)), sender(&rig));
+        owner.set_read_timeout(Some(PATIENCE)).unwrap();
+        let flow = |payload: &[u8]| {
+            from.send_to(payload, (rig.server.v4, PORT)).unwrap();
+            owner.recv(&mut [0; 100]).unwrap();
+        };
+        flow(&packet(1, 100));
+        Rig::sh(&rig.server, remove);
+
+        let spy = register(&rig, NOBODY, PORT);
+        assert!(why(&spy).contains("a rule that has been removed"), "{}", why(&spy));
+        let payloads = [(); 100].map(|()| packet(1, 100));
+        assert!(payloads.iter().inspect(|one| flow(one)).all(|one| spy.look_up(one).is_none()));
+
+        let timeout = "/proc/sys/net/netfilter/nf_conntrack_udp_timeout";
+        rig.server.namespace.enter(|| Ok(std::fs::write(timeout, "1")?)).unwrap();
+        flow(&packet(1, 100));
+        eventually("it has rings", || why(&spy).is_empty());
+    }
+}
+
+#[test]
+fn a_large_firewall_that_keeps_changing_revokes_nothing() {
+    let mut rig = Rig::without_daemon();
+    rig.start_logged(&["-i", "veth0", "--mode", "native"]);
+    let rules =
+        (0..10_000).map(|port| format!("add rule ip f c tcp dport {port} ip saddr @s drop\n"));
+    let start = "add table ip f\nadd set ip f s { type ipv4_addr; }\nadd chain ip f c\n";
+    std::fs::write(rig.path("rules"), rules.fold(start.to_owned(), |all, one| all + &one)).unwrap();
+    Rig::sh(&rig.server, &format!("nft -f {}", rig.path("rules").display()));
+
+    let mut nft = Command::new("nft");
+    let nft = nft.arg("-i").stdin(Stdio::piped()).stdout(Stdio::null());
+    let mut nft = rig.server.namespace.spawn(nft).unwrap();
+    let mut receivers = Vec::new();
+    for round in 0..60 {
+        let changes =
+            format!("add element ip f s {{ 203.0.113.{round} }}\nadd rule ip f c counter\n");
+        nft.0.stdin.as_mut().unwrap().write_all(changes.as_bytes()).unwrap();
+        receivers.extend((round % 10 == 1).then(|| register(&rig, NOBODY, PORT + round)));
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    drop(nft.0.stdin.take());
+    assert!(nft.0.wait().unwrap().success());
+    assert!(Rig::sh(&rig.server, "nft list set ip f s").contains("203.0.113.59"));
+    assert!(!rig.log().contains("NAT"), "{}", rig.log());
+    Rig::sh(&rig.server, "nft add rule ip f c udp dport set 5000");
+    eventually("that one is noticed", || rig.status().listeners.is_empty());
+}
+
+#[test]
+fn an_account_that_comes_later_is_trusted_from_then_on() {
+    let mut rig = Rig::with_bpffs();
+    let (passwd, config) = (rig.path("passwd"), rig.path("config"));
+    std::fs::write(&passwd, "").unwrap();
+    rustix::mount::mount_bind(&passwd, "/etc/passwd").unwrap();
+    std::fs::write(&config, "interfaces = ['veth0']\ntrusted-users = ['late']").unwrap();
+    Rig::sh(&rig.server, CHAIN);
+    Rig::sh(&rig.server, DIVERT);
+    rig.start_logged(&["--config", config.to_str().unwrap()]);
+    let mut doctor = rig.quicstamp(&["doctor", "--config", config.to_str().unwrap()]);
+    for text in [rig.log(), Rig::run(&rig.server, &mut doctor).unwrap()] {
+        assert!(text.contains("`trusted-users` names \"late\", which is unknown"), "{text}");
+    }
+    assert!(why(&register(&rig, 7, 1)).contains("NAT"));
+    std::fs::write(&passwd, "late:x:7:7::/:/bin/sh\n").unwrap();
+    assert_eq!(why(&register(&rig, 7, 2)), "");
+    std::fs::write(&passwd, "late:x:8:8::/:/bin/sh\n").unwrap();
+    assert!(why(&register(&rig, 7, 3)).contains("NAT"), "its number has gone to another");
+}
+
+#[test]
 fn every_kind_of_rule_counts_and_a_firewall_does_not() {
     let filter = "nft add table inet f ; add chain inet f c { type filter hook prerouting priority -300 ; } ; add rule inet f c";
-    for (line, expected) in [
+    let prefixes = "--src-pfx 2001:db8::/64 --dst-pfx 2001:db8:1::/64";
+    let of_iptables = ["nft", "legacy"].into_iter().flat_map(|kind| {
+        let (v4, v6) = (format!("iptables-{kind}"), format!("ip6tables-{kind}"));
+        [
+            (format!("{v4} -t nat -A PREROUTING -p tcp -j REDIRECT"), ""),
+            (format!("{v6} -t nat -A PREROUTING -p tcp -j REDIRECT"), ""),
+            (format!("{v4} -t nat -A PREROUTING ! -p tcp -j REDIRECT"), "REDIRECT"),
+            (format!("{v6} -t nat -A PREROUTING -p udp -j REDIRECT"), "REDIRECT"),
+            (format!("{v6} -t mangle -A PREROUTING -j DNPT {prefixes}"), "DNPT"),
+            (format!("{v4} -t mangle -A PREROUTING -p udp -j TPROXY --on-port 1"), "TPROXY"),
+            (format!("{v4} -t mangle -A PREROUTING -j MARK --set-mark 1"), ""),
+        ]
+    });
+    for (line, expected) in of_iptables.chain([
         (format!("{filter} udp dport 9 ip dscp set 1 drop"), ""),
         (CHAIN.into(), ""),
         ("iptables-legacy -t nat -L".into(), ""),
+        (format!("{CHAIN} ; add rule ip t in tcp dport 80 redirect to 8080"), ""),
+        (format!("{CHAIN} ; add rule ip t in ip protocol tcp dnat to 192.0.2.7"), ""),
+        (format!("{CHAIN} ; add rule ip t in meta l4proto != udp dnat to 192.0.2.7"), ""),
+        (format!("{CHAIN} ; add rule ip t in meta l4proto != tcp dnat to 192.0.2.7"), "nat in"),
+        (format!("{CHAIN} ; add rule ip t in meta l4proto {{ tcp, udp }} redirect"), "redir"),
+        (format!("{filter} ip protocol tcp ip daddr set 192.0.2.7"), ""),
         (format!("{filter} udp dport set 5000"), "stateless NAT"),
         (format!("{filter} ip daddr set 192.0.2.7"), "stateless NAT"),
         (format!("{filter} meta l4proto udp tproxy to :5000"), "tproxy"),
@@ -78,7 +187,7 @@ fn every_kind_of_rule_counts_and_a_firewall_does_not() {
             "iptables-legacy -t nat -A PREROUTING -p udp -j DNAT --to 192.0.2.7".into(),
             "iptables-legacy",
         ),
-    ] {
+    ]) {
         let rig = Rig::with_daemon();
         Rig::sh(&rig.server, &line);
         let why = why(&register(&rig, NOBODY, PORT));
@@ -109,11 +218,6 @@ fn root_and_trusted_users_and_groups_keep_their_rings() {
         );
     }
     assert!(why(&register(&rig, 9, 5)).contains("user 9"));
-
-    rig.stop_daemon(Signal::TERM);
-    std::fs::write(rig.path("typo"), "interfaces = ['veth0']\ntrusted-users = ['nobdy']").unwrap();
-    let mut daemon = rig.quicstamp(&["daemon", "--no-pin", "--config"]);
-    refused(&rig, daemon.arg(rig.path("typo")), &["`trusted-users`", "\"nobdy\""]);
 }
 
 #[test]

@@ -34,7 +34,7 @@ fn the_doctor_finds_and_changes_nothing() {
     let rig = Rig::without_daemon();
     let before = Rig::sh(&rig.server, "ip -details link show veth0");
     let (content, finding, gain) = doctor(&rig, "veth0");
-    assert!(content && gain.contains("little"));
+    assert!(content && gain.contains("nothing as it is set now"));
     for (check, expected) in [
         ("kernel", "ok | Linux "),
         ("capabilities", "ok | "),
@@ -45,9 +45,9 @@ fn the_doctor_finds_and_changes_nothing() {
         ("hardware clock", "note | none: it has no hardware clock"),
         ("GRO", "ok | off"),
         ("NAT", "ok | none"),
-        ("XDP's effects", "ok | its peer can no longer send packets in batches; no other XDP"),
+        ("XDP's effects", "note | its peer can no longer send in batches"),
         ("tracepoint", "note | a veth shows the tracepoint nothing"),
-        ("advice", "ok | `--mode native`"),
+        ("advice", "note | `--mode trace`, as `auto` chooses: XDP on veth0 means that its peer"),
     ] {
         assert!(finding(check).starts_with(expected), "{}", finding(check));
     }
@@ -55,6 +55,8 @@ fn the_doctor_finds_and_changes_nothing() {
         link.replace("state LOWERLAYERDOWN", "state UP").lines().skip(1).collect::<String>()
     };
     assert_eq!(settled(Rig::sh(&rig.server, "ip -details link show veth0")), settled(before));
+
+    assert!(doctor(&rig, "veth0 --mode native").2.contains("little"));
 
     rig.merge_at_server(Some(Default::default())).unwrap();
     assert!(doctor(&rig, "veth0").2.contains("where GRO gives"));
@@ -181,7 +183,8 @@ fn the_daemon_tells_systemd_when_it_is_ready() {
     let rig = Rig::without_daemon();
     let systemd = std::os::unix::net::UnixDatagram::bind(rig.path("notify")).unwrap();
     systemd.set_read_timeout(Some(quicstamp_tests::PATIENCE)).unwrap();
-    let mut daemon = rig.quicstamp(&["daemon", "--no-pin", "--interface", "veth0"]);
+    let mut daemon =
+        rig.quicstamp(&["daemon", "--no-pin", "--mode=native", "--interface", "veth0"]);
     let _daemon =
         rig.server.namespace.spawn(daemon.env("NOTIFY_SOCKET", rig.path("notify"))).unwrap();
     let mut message = [0; 64];

@@ -53,7 +53,7 @@ fn on_a_read_only_file_system_it_says_unpinned() {
     let mut rig = Rig::with_bpffs();
     fs::create_dir(rig.pin_dir()).unwrap();
     mount_remount(rig.path("bpf"), MountFlags::RDONLY | MountFlags::BIND, "").unwrap();
-    let mut command = rig.quicstamp(&["daemon", "--interface", "veth0", "--pin-dir"]);
+    let mut command = rig.quicstamp(&["daemon", "--mode=native", "-i", "veth0", "--pin-dir"]);
     command.arg(rig.pin_dir()).env("RUST_LOG", "info").stderr(Stdio::piped());
     rig.daemon = Some(Rig::launch(&rig.server, &mut command, &rig.socket()));
     assert_eq!(rig.status().pin_dir, None);

@@ -40,8 +40,14 @@ async fn ipv4_ipv6_and_dual_stack() {
 #[tokio::test]
 async fn both_directions_at_once() {
     let rig = Rig::with_daemon();
-    let mut command =
-        rig.quicstamp(&["daemon", "--no-pin", "--interface", Testbed::INTERFACE, "--socket"]);
+    let mut command = rig.quicstamp(&[
+        "daemon",
+        "--no-pin",
+        "--mode=native",
+        "--interface",
+        Testbed::INTERFACE,
+        "--socket",
+    ]);
     let _daemon =
         Rig::launch(&rig.client, command.arg(rig.path("client.sock")), &rig.path("client.sock"));
     let pair = Pair::new(&rig).await;

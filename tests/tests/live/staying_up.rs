@@ -47,7 +47,7 @@ fn stamping_outlives_a_kill_and_a_restart_and_is_never_detached() {
 #[test]
 fn without_a_bpffs_the_daemon_warns_and_a_kill_detaches() {
     let mut rig = Rig::without_daemon();
-    let mut command = rig.quicstamp(&["daemon", "--interface", "veth0", "--pin-dir"]);
+    let mut command = rig.quicstamp(&["daemon", "--mode=native", "-i", "veth0", "--pin-dir"]);
     let mut daemon =
         Rig::launch(&rig.server, command.arg(rig.pin_dir()).stderr(Stdio::piped()), &rig.socket());
     let warning = BufReader::new(daemon.0.stderr.take().unwrap()).lines().next().unwrap().unwrap();

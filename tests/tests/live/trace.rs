@@ -48,10 +48,10 @@ async fn each_packet_has_its_own_time_behind_gro_and_the_slot_stays_free() {
 async fn auto_takes_it_beside_another_xdp_program_and_says_why() {
     let mut rig = Rig::without_daemon();
     rig.merge_at_server(Some(std::time::Duration::from_micros(200))).unwrap();
-    Rig::sh(&rig.server, "ip link add free type veth");
+    Rig::sh(&rig.server, "ip tuntap add free mode tap");
     let _link = bpf::attach_passer(&rig.server, "veth0");
     let theirs = rig.attached_program("veth0");
-    rig.start_daemon(&["--no-pin", "--interface", "free"]);
+    rig.start_daemon(&["--no-pin", "--mode", "auto", "--interface", "free"]);
     Pair::new(&rig).await.audited_upload(1_000_000).await.all_from(Xdp);
 
     let modes: Vec<_> = rig.status().interfaces.iter().map(|one| one.mode).collect();
@@ -120,13 +120,16 @@ fn a_driver_that_hands_over_fragments_with_and_without_vlan_tags() {
 
 /// A device on the server whose driver calls `napi_gro_frags`.
 fn tap(rig: &Rig) -> File {
+    tap_with(rig, libc::IFF_NAPI | libc::IFF_NAPI_FRAGS)
+}
+
+pub(crate) fn tap_with(rig: &Rig, flags: i32) -> File {
     let open = || {
         let file = File::options().write(true).open("/dev/net/tun")?;
         // SAFETY: all zeros is a valid request, which is what the call takes.
         unsafe {
             let mut request: libc::ifreq = std::mem::zeroed();
-            let flags = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_NAPI | libc::IFF_NAPI_FRAGS;
-            request.ifr_ifru.ifru_flags = flags as _;
+            request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | flags) as _;
             assert_eq!(libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request), 0);
         }
         Ok(file)
@@ -138,7 +141,7 @@ fn tap(rig: &Rig) -> File {
 }
 
 /// Writes a datagram of 100 bytes from 198.51.100.1, with its headers and its payload apart.
-fn inject(tap: &mut File, tags: &str, payload: &[u8]) {
+pub(crate) fn inject(tap: &mut File, tags: &str, payload: &[u8]) {
     let link = hex(&format!("020000000002 020000000001 {tags} 0800"));
     let network = hex("4500008000004000 4011e602 c6336401 c6336402  c350 1151 006c 0000");
     let parts = [&link[..], &network, payload].map(IoSlice::new);

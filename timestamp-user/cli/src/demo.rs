@@ -49,7 +49,9 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let idle = matches!(args.mode, Mode::Trace).then_some(Duration::ZERO);
     testbed.merge_at_server(if args.busy { idle } else { Some(GRO_QUIET) })?;
     log::info!("made two network namespaces, joined by a veth pair");
-    let (_daemon, mode) = start_daemon(&testbed, args.mode.into())?;
+    // XDP can harm nothing on a link that is the demo's own.
+    let mode = if matches!(args.mode, Mode::Auto) { Mode::Native } else { args.mode }.into();
+    let _daemon = start_daemon(&testbed, mode)?;
 
     let (mut rows, mut recordings) = (Vec::new(), Vec::new());
     let sources = [
@@ -100,19 +102,16 @@ fn measure(
     Ok((Row::new(source, mode, &trace, counts)?, trace.recording))
 }
 
-/// Returns the mode that it has taken, too.
-fn start_daemon(testbed: &Testbed, mode: daemon::Mode) -> Result<(Process, daemon::Mode)> {
+fn start_daemon(testbed: &Testbed, mode: daemon::Mode) -> Result<Process> {
     let mut command = own_command();
     command.args(["daemon", "--no-pin", "--interface", Testbed::INTERFACE]).stdout(Stdio::null());
     let mut daemon = testbed.server.namespace.spawn(command.args(["--mode", &mode.to_string()]))?;
 
     let deadline = Instant::now() + Duration::from_secs(15);
     loop {
-        if let Ok(status) = testbed.server.namespace.enter(|| Ok(Status::query(Path::new(SOCKET))?))
-        {
-            let mode = status.interfaces.first().map_or(mode, |interface| interface.mode);
+        if testbed.server.namespace.enter(|| Ok(Status::query(Path::new(SOCKET))?)).is_ok() {
             log::info!("started the daemon in {mode} mode");
-            return Ok((daemon, mode));
+            return Ok(daemon);
         }
         if daemon.0.try_wait()?.is_some() || Instant::now() > deadline {
             bail!("the daemon did not start");

@@ -23,6 +23,9 @@ pub(crate) struct Settings {
     /// Pin nothing: stamping ends with this process
     #[arg(long, conflicts_with = "pin_dir")]
     no_pin: bool,
+    /// Where `auto` notes the interfaces that have another XDP program [default: /var/lib/quicstamp]
+    #[arg(long, value_name = "DIR", env = "QUICSTAMP_STATE_DIR")]
+    state_dir: Option<PathBuf>,
     #[command(flatten)]
     places: Places,
 }
@@ -39,7 +42,7 @@ pub(crate) struct Places {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum Mode {
-    /// For each interface, native if that attaches, and else trace
+    /// For each interface, native if that attaches and does no lasting harm, and else trace
     Auto,
     /// As XDP in the driver; it can give hardware time, and resets the link of some NICs
     Native,
@@ -102,6 +105,7 @@ impl Settings {
         });
         config.metrics = self.metrics.or(config.metrics);
         config.pin &= !self.no_pin;
+        config.state_dir = self.state_dir.unwrap_or(config.state_dir);
         Ok(config)
     }
 }

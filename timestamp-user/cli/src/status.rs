@@ -62,9 +62,14 @@ fn render(status: &Status) -> String {
         "UNPARSEABLE",
     ];
     text += &table(heading, status.interfaces.iter().map(interface_row));
-    for Interface { name, error, clock, mode, mode_reason, turned_off, .. } in &status.interfaces {
-        if let Some(reason) = mode_reason {
+    for Interface { name, error, clock, mode, mode_reason, turned_off, blind, .. } in
+        &status.interfaces
+    {
+        if let Some(reason) = mode_reason.as_ref().filter(|_| mode_reason != blind) {
             text += &(plain(&format!("{name} is in {mode} mode: {reason}")) + "\n");
+        }
+        if let Some(why) = blind {
+            text += &(plain(&format!("{name} is blind: {why}")) + "\n");
         }
         if !turned_off.is_empty() {
             let lost = turned_off.join(", ");
@@ -90,6 +95,7 @@ fn interface_row(interface: &Interface) -> [String; 8] {
     let Interface { name, mode, clock, counters, .. } = interface;
     let state = match (interface.program_id, interface.up) {
         (None, _) => "not attached",
+        _ if interface.blind.is_some() => "blind",
         (Some(_), false) => "attached, down",
         (Some(_), true) => "attached",
     };

@@ -39,6 +39,8 @@ pub struct Config {
     pub pin: bool,
     /// The directory for the pins, on a BPF file system.
     pub pin_dir: PathBuf,
+    /// The directory for what must outlive a reboot.
+    pub state_dir: PathBuf,
     /// The users, by name or number, who get rings even where the host has NAT.
     #[serde(deserialize_with = "accounts")]
     pub trusted_users: Vec<String>,
@@ -63,6 +65,7 @@ impl Default for Config {
             socket: DEFAULT_SOCKET.into(),
             pin: true,
             pin_dir: "/sys/fs/bpf/quicstamp".into(),
+            state_dir: "/var/lib/quicstamp".into(),
             limits: Limits::default(),
         }
     }
@@ -145,7 +148,7 @@ pub enum Clock {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
-    /// For each interface, `Native` if that attaches, and else `Trace`.
+    /// For each interface, `Native` if that attaches and does no lasting harm, and else `Trace`.
     Auto,
     /// As XDP in the driver, ahead of GRO.
     Native,

@@ -1,6 +1,7 @@
 //! Serves the control socket. Each client has a task of its own, and a deadline.
 
 mod idle;
+mod refusals;
 mod socket;
 mod stream;
 
@@ -9,28 +10,30 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quicstamp_client::control::{self, Envelope, Reply, Request, VERSION};
+use quicstamp_client::control::{self, Envelope, Registration, Reply, Request, VERSION};
 use quicstamp_common::LAYOUT_VERSION;
 use serde::de::IgnoredAny;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use self::idle::Idle;
+use self::idle::{Idle, Place};
+use self::refusals::Refusals;
 pub(crate) use self::socket::ControlSocket;
 use self::stream::Stream;
-use crate::Limits;
-use crate::listeners::{Grant, Refusal};
-use crate::state::State;
+use crate::listeners::{Grant, Refusal, Socket};
+use crate::state::{State, off_the_loop};
 use crate::status::Status;
+use crate::{Error, Limits};
 
 /// Serves clients until it is dropped, which leaves their grants as they are.
 pub(crate) async fn serve(socket: &ControlSocket, state: &State, limits: Limits) -> ! {
-    let idle = Arc::new(Idle::default());
+    let (idle, refusals) = (Arc::new(Idle::default()), Arc::new(Refusals::new()));
     let mut clients = JoinSet::new();
     loop {
         match socket.listener.accept().await {
             Ok((stream, _)) => {
-                let client = Client { stream: Stream::new(stream), state: state.clone(), limits };
+                let (state, refusals) = (state.clone(), refusals.clone());
+                let client = Client { stream: Stream::new(stream), state, refusals, limits };
                 clients.spawn(client.serve(idle.clone()));
             }
             Err(error) => {
@@ -46,6 +49,7 @@ pub(crate) async fn serve(socket: &ControlSocket, state: &State, limits: Limits)
 struct Client {
     stream: Stream,
     state: State,
+    refusals: Arc<Refusals>,
     limits: Limits,
 }
 
@@ -74,24 +78,34 @@ impl Client {
                 Ok(None)
             }
             Request::Register(wanted) => {
-                let socket = socket.map_err(text)?;
-                if socket.binding.device != 0
-                    && !self.state.view.borrow().includes(socket.binding.device)
-                {
-                    return Err(text(Refusal::OtherDevice));
-                }
-                let _turn = tokio::select! {
-                    turn = place.turn() => turn,
-                    () = self.stream.ended() => return Ok(None),
-                };
-                let groups = self.stream.groups().map_err(text)?;
-                let grant = self
-                    .state
-                    .listeners
-                    .with(move |listeners| listeners.register((uid, &groups), socket, wanted));
-                grant.await.map(Some).map_err(text)
+                let grant = async { self.register(&place, uid, socket?, wanted).await };
+                grant.await.map_err(text).inspect_err(|reason| self.refusals.log(uid, reason))
             }
         }
+    }
+
+    /// Returns nothing if the client leaves first.
+    async fn register(
+        &self,
+        place: &Place,
+        uid: u32,
+        socket: Socket,
+        wanted: Registration,
+    ) -> Result<Option<Grant>, Refusal> {
+        let device = socket.binding.device;
+        if device != 0 && !self.state.view.borrow().includes(device) {
+            return Err(Refusal::OtherDevice);
+        }
+        let _turn = tokio::select! {
+            turn = place.turn() => turn,
+            () = self.stream.ended() => return Ok(None),
+        };
+        let groups = self.stream.groups().map_err(Error::system("read the client's groups"))?;
+        let trust = self.state.trust.clone();
+        let is_trusted = off_the_loop(move || trust.covers(uid, &groups)).await;
+        let listeners = &self.state.listeners;
+        let grant = listeners.with(move |all| all.register((uid, is_trusted), socket, wanted));
+        grant.await.map(Some)
     }
 
     /// Hands the rings over, and takes them back when the client or its socket has gone.

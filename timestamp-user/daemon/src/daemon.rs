@@ -1,11 +1,12 @@
 //! Starts the parts, and keeps them in step with the host.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval, timeout, timeout_at};
 
 use crate::control::{self, ControlSocket};
 use crate::host::{Addresses, Changes, Devices};
@@ -16,6 +17,7 @@ use crate::pins::{Kind, Pins};
 use crate::preflight::Preflight;
 use crate::state::{Blocking, State};
 use crate::status::Status;
+use crate::trust::Trust;
 use crate::{Config, Error, metrics, sys};
 
 /// How often grants are checked, for what the kernel sends no notice of: a socket that gives up
@@ -24,6 +26,9 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How often interfaces are checked without a notice. A forced detach sends none.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(5);
+
+/// How often a program's count of packets is held against its device's.
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How the daemon ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +56,9 @@ impl Daemon {
         let devices = Devices::list()?;
         let physical = Interfaces::resolve(&config, &devices)?;
         sys::raise_descriptor_limit();
-        let Preflight { trust, loader, maps } = Preflight::run(&config)?;
+        let Preflight { loader, maps } = Preflight::run()?;
+        let trust = Arc::new(Trust::new(&config));
+        trust.unknown().for_each(|account| log::warn!("{account}; it is trusted once it exists"));
         ControlSocket::check(&config.socket)?;
 
         let metrics = config.metrics.map(metrics::bind).transpose()?;
@@ -60,8 +67,8 @@ impl Daemon {
         let closures = Closures::subscribe().map_err(Error::system("follow UDP sockets"))?;
         let socket = ControlSocket::bind(&config.socket)?;
         // The adopted rings are in place before the new program is, so no packet misses its stamp.
-        let mut listeners = Listeners::new(maps, config.limits, pins.clone(), trust)?;
-        let planner = Planner { loader, mode: config.mode, clock: config.clock };
+        let mut listeners = Listeners::new(maps, config.limits, pins.clone(), &trust)?;
+        let planner = Planner::new(loader, &config);
         let interfaces = Interfaces::attach(&config, (planner, pins.clone()), &devices, physical)?;
         listeners.begin_grace();
         if let Some(why) = pins.why_unpinned() {
@@ -76,6 +83,7 @@ impl Daemon {
             listeners: Blocking::new(listeners),
             interfaces: Blocking::new(interfaces),
             pins,
+            trust,
         };
         Ok(Self { config, socket, metrics, changes, closures, state })
     }
@@ -117,8 +125,15 @@ pub async fn detach(config: &Config) -> Result<Vec<String>, Error> {
 }
 
 async fn follow_network(changes: &Changes, state: &State) -> ! {
+    let mut next_watch = Instant::now();
     loop {
-        let _ = timeout(RECHECK_INTERVAL, changes.next()).await;
+        let mut change = pin!(timeout(RECHECK_INTERVAL, changes.next()));
+        while timeout_at(next_watch, &mut change).await.is_err() {
+            if let Some(view) = state.interfaces.with(Interfaces::watch).await {
+                state.view.send_replace(view);
+            }
+            next_watch = Instant::now() + WATCH_INTERVAL;
+        }
         let addresses =
             state.listeners.with(|listeners| listeners.set_addresses(Addresses::list()?));
         let view = state.interfaces.with(|interfaces| Ok(interfaces.follow(Devices::list()?)));

@@ -4,7 +4,6 @@
 
 mod clock;
 mod device;
-mod drivers;
 mod finding;
 
 use serde::Serialize;
@@ -18,6 +17,7 @@ use crate::nat::Nat;
 use crate::pins::Pins;
 use crate::preflight::Preflight;
 use crate::status::Status;
+use crate::trust::Trust;
 use crate::{Config, Error, metrics};
 
 /// What the doctor found.
@@ -41,19 +41,18 @@ pub async fn examine(config: &Config) -> Result<Report, Error> {
     let mut findings = vec![Finding::ok("kernel", format!("Linux {release}"))];
 
     let (mut planner, mut pins) = (None, Pins::default());
-    match Preflight::run(config) {
+    match Preflight::run() {
         Ok(Preflight { loader, .. }) => {
             findings.push(Finding::ok("capabilities", "this process could run the daemon"));
             findings.push(nat());
-            planner = Some(Planner { loader, mode: config.mode, clock: config.clock });
+            planner = Some(Planner::new(loader, config));
         }
         // It has started, whoever is asking.
         Err(error) if running.is_some() => findings.push(Finding::obstacle("capabilities", &error)),
-        Err(error @ Error::UnknownAccount { .. }) => {
-            findings.push(Finding::refusal("trust", &error))
-        }
         Err(error) => findings.push(Finding::refusal("capabilities", &error)),
     }
+    let (trust, cure) = (Trust::new(config), "correct it, unless the account comes later");
+    findings.extend(trust.unknown().map(|account| Finding::note("trust", account, cure)));
     if running.is_none() && planner.is_some() {
         match places(config, &devices) {
             Ok(found) => pins = found,
@@ -93,7 +92,7 @@ fn places(config: &Config, devices: &Devices) -> Result<Pins, Error> {
 fn nat() -> Finding {
     let cure =
         "only root, `trusted-users` and `trusted-groups` get rings; name the servers' users there";
-    Nat::default()
+    Nat::for_doctor()
         .find()
         .map_or(Finding::ok("NAT", "none"), |rule| Finding::note("NAT", rule, cure))
 }

@@ -41,6 +41,20 @@ pub enum Error {
         "the tracepoint needs Linux 6.12, and this kernel refuses it ({0}); upgrade, or run no daemon: servers still get exact stamps from their sockets"
     )]
     NoTracepoint(String),
+    #[error(
+        "the kernel refuses the tracepoint's program ({0}), as it may under lockdown=confidentiality or before Linux 6.12; boot with lockdown=integrity, or use `--mode native`"
+    )]
+    Lockdown(String),
+    #[error("XDP on {interface} means that {harm}; use `--mode native` if that is acceptable")]
+    Harmful { interface: String, harm: &'static str },
+    #[error(
+        "{interface} has had another XDP program, which may need its slot again; remove {} if it is gone for good", .file.display()
+    )]
+    Reserved { interface: String, file: PathBuf },
+    #[error("XDP has been blind on {0}; use `--mode trace`")]
+    BlindXdp(String),
+    #[error("{}, and {}; {}", .xdp.parts().0, .trace.parts().0, .xdp.parts().1)]
+    LeftAlone { xdp: Box<Self>, trace: Box<Self> },
     #[error("{interface} passes no packet to GRO, so the tracepoint would see none; {cure}")]
     NoGro { interface: String, cure: String },
     #[error("{}, and {trace}", .xdp.parts().0)]
@@ -49,8 +63,6 @@ pub enum Error {
         "{other}, the leg of its bond before {interface}, has not come back from the attach; mend that link, or use `--mode trace`"
     )]
     LegDown { interface: String, other: String },
-    #[error("`{key}` names {name:?}, who is unknown here; correct it, or give the number")]
-    UnknownAccount { key: &'static str, name: String },
     #[error("the kernel refused the program, which needs Linux 5.18 or later: {0}")]
     Verifier(String),
     #[error(

@@ -6,4 +6,4 @@ mod devices;
 
 pub(crate) use self::addresses::{Addresses, Prefix};
 pub(crate) use self::changes::Changes;
-pub(crate) use self::devices::{Device, Devices, Health, names};
+pub(crate) use self::devices::{Device, Devices, Health};

@@ -2,22 +2,26 @@
 
 mod attacher;
 mod attachment;
+pub(crate) mod drivers;
 mod legs;
 mod offloads;
 mod plan;
 mod refusal;
+mod reserved;
+mod sight;
 mod undoer;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 
 use self::attacher::Attacher;
-pub(crate) use self::attacher::pinned_program;
-pub(crate) use self::attachment::blindness;
+pub(crate) use self::attacher::pinned_past;
 use self::attachment::{Attachment, Hooked};
-pub(crate) use self::plan::{Plan, Planner, check};
+pub(crate) use self::plan::{Past, Plan, Planner, check};
 pub(crate) use self::refusal::foresee;
 pub(crate) use self::undoer::Undoer;
+use self::watch::Watch;
 use crate::host::{Device, Devices};
 use crate::pins::Pins;
 use crate::{Config, Error, status};
@@ -29,7 +33,27 @@ pub(crate) struct Interfaces {
     /// The devices that have had a configured name. They are followed through a rename.
     followed: BTreeSet<u32>,
     /// The physical devices below those.
-    attachments: BTreeMap<u32, Result<Arc<Attachment>, Error>>,
+    attachments: BTreeMap<u32, Result<Watched, Error>>,
+}
+
+struct Watched {
+    attachment: Arc<Attachment>,
+    watch: Watch,
+}
+
+impl Watched {
+    fn new(device: &Device, attachment: Attachment) -> Self {
+        Self { watch: Watch::new(device, &attachment), attachment: attachment.into() }
+    }
+
+    /// Puts a `better` attachment in the place of the present one, if there is one.
+    fn replace(&mut self, attacher: &mut Attacher, devices: &Devices, better: Option<Attachment>) {
+        if let Some(better) = better {
+            attacher.commit(devices, &better);
+            self.attachment = better.into();
+        }
+        self.watch.follow(&devices.0[&self.attachment.index], &self.attachment);
+    }
 }
 
 impl Interfaces {
@@ -62,39 +86,50 @@ impl Interfaces {
         devices: &Devices,
         physical: Vec<&Device>,
     ) -> Result<Self, Error> {
-        let mut attacher = Attacher { undoer: Undoer::new(pins), planner, tried: BTreeSet::new() };
-        let plan = |device| Ok((device, attacher.plan(devices, device)?));
-        let mut plans: Vec<_> = physical.into_iter().map(plan).collect::<Result<_, Error>>()?;
+        let mut attacher = Attacher::new(planner, pins);
+        let (mut plans, mut left_alone) = (Vec::new(), Vec::new());
+        for device in physical {
+            match attacher.plan(devices, device, None) {
+                Ok(plan) => plans.push((device, plan)),
+                Err(error @ Error::LeftAlone { .. }) => left_alone.push((device.index, error)),
+                Err(error) => return Err(error),
+            }
+        }
         // A refusal does no harm, so those that are expected come before any attach that might.
         plans.sort_by_key(|(_, plan)| !plan.is_doubtful());
 
-        let mut attachments = BTreeMap::new();
+        let mut attached = BTreeMap::new();
         for (device, plan) in plans {
             match attacher.attach(devices, device, plan) {
-                Ok(attachment) => drop(attachments.insert(device.index, Arc::new(attachment))),
+                Ok(attachment) => drop(attached.insert(device.index, attachment)),
                 Err(error) => {
-                    let is_new = |one: &&Arc<Attachment>| {
+                    let is_new = |one: &&Attachment| {
                         matches!(one.hook, Hooked::Xdp { is_adopted: false, .. })
                     };
-                    for attachment in attachments.values().filter(is_new) {
+                    for attachment in attached.values().filter(is_new) {
                         attacher.undoer.detach(devices, attachment);
                     }
                     return Err(error);
                 }
             }
         }
-        attacher.undoer.remove_leftovers(devices, |index| attachments.contains_key(&index));
-        attachments.values().for_each(|attachment| attacher.commit(devices, attachment));
+        attacher.undoer.remove_leftovers(devices, |index| attached.contains_key(&index));
 
+        let mut attachments = BTreeMap::new();
+        for (index, attachment) in attached {
+            attacher.commit(devices, &attachment);
+            attachments.insert(index, Ok(Watched::new(&devices.0[&index], attachment)));
+        }
+        for (index, error) in left_alone {
+            log::warn!("not attaching: {error}");
+            attachments.insert(index, Err(error));
+        }
         let followed =
             config.interfaces.iter().filter_map(|name| Some(devices.named(name).ok()?.index));
         Ok(Self {
             names: config.interfaces.clone(),
             followed: followed.collect(),
-            attachments: attachments
-                .into_iter()
-                .map(|(index, attachment)| (index, Ok(attachment)))
-                .collect(),
+            attachments,
             attacher,
             devices: devices.clone(),
         })
@@ -111,27 +146,29 @@ impl Interfaces {
         let mut before = std::mem::take(&mut self.attachments);
         for (&index, &device) in &wanted {
             let last_error = match before.remove(&index) {
-                Some(Ok(attachment)) if attachment.follow(&devices, device) => {
-                    let better = self.attacher.with_late_clock(&devices, device, &attachment);
-                    better.iter().for_each(|better| self.attacher.commit(&devices, better));
-                    self.attachments.insert(index, Ok(better.map_or(attachment, Arc::new)));
+                Some(Ok(mut one)) if one.attachment.follow(&devices, device) => {
+                    self.attacher.note_other_program(&devices, device);
+                    let present = (&*one.attachment, &one.watch);
+                    let better = self.attacher.with_late_clock(&devices, device, present);
+                    one.replace(&mut self.attacher, &devices, better);
+                    self.attachments.insert(index, Ok(one));
                     continue;
                 }
                 Some(Ok(lost)) => {
-                    self.attacher.undoer.detach(&devices, &lost);
+                    self.attacher.undoer.detach(&devices, &lost.attachment);
                     None
                 }
                 Some(Err(error)) => Some(error.to_string()),
                 None => None,
             };
-            let plan = self.attacher.plan(&devices, device);
+            let plan = self.attacher.plan(&devices, device, None);
             let attachment = plan.and_then(|plan| self.attacher.attach(&devices, device, plan));
             match &attachment {
                 Ok(attachment) => self.attacher.commit(&devices, attachment),
                 Err(error) if last_error != Some(error.to_string()) => log::warn!("{error}"),
                 Err(_) => {}
             }
-            self.attachments.insert(index, attachment.map(Arc::new));
+            self.attachments.insert(index, attachment.map(|one| Watched::new(device, one)));
         }
         for (index, attachment) in before {
             log::info!(
@@ -140,15 +177,39 @@ impl Interfaces {
             );
             attachment
                 .iter()
-                .for_each(|attachment| self.attacher.undoer.detach(&devices, attachment));
+                .for_each(|one| self.attacher.undoer.detach(&devices, &one.attachment));
         }
         self.devices = devices;
         self.view()
     }
 
+    /// Looks whether each program gets its device's packets, and does what may help if not. Returns
+    /// the view if that has changed.
+    pub(crate) fn watch(&mut self) -> Option<View> {
+        let Self { attacher, devices, attachments, .. } = self;
+        let mut has_news = false;
+        for one in attachments.values_mut().flatten() {
+            let device = &devices.0[&one.attachment.index];
+            let Some(news) = one.watch.look(device, &one.attachment) else {
+                continue;
+            };
+            one.watch.report(device);
+            let present = (&*one.attachment, &one.watch);
+            let better = attacher.with_better_sight(devices, device, present, news);
+            if let Some(better) = &better {
+                // The next plan must find the device as this one has left it.
+                let now = Devices::list().ok().and_then(|mut now| now.0.remove(&better.index));
+                devices.0.extend(now.map(|device| (better.index, device)));
+            }
+            one.replace(attacher, devices, better);
+            has_news = true;
+        }
+        has_news.then(|| self.view())
+    }
+
     pub(crate) fn detach(&mut self) {
-        for attachment in std::mem::take(&mut self.attachments).into_values().flatten() {
-            self.attacher.undoer.detach(&self.devices, &attachment);
+        for one in std::mem::take(&mut self.attachments).into_values().flatten() {
+            self.attacher.undoer.detach(&self.devices, &one.attachment);
         }
     }
 
@@ -161,14 +222,19 @@ impl Interfaces {
             up,
             program_id: None,
             error: error.map(Error::to_string),
+            blind: None,
             clock: status::Clock::default(),
             counters: status::Counters::default(),
         };
         let present = self.attachments.iter().map(|(index, attachment)| {
             let device = &self.devices.0[index];
             let mut status = entry(&device.name, device.up, attachment.as_ref().err());
-            attachment.iter().for_each(|attachment| attachment.describe(device, &mut status));
-            (status, attachment.as_ref().map(Arc::downgrade).unwrap_or_default())
+            let Ok(Watched { attachment, watch }) = attachment else {
+                return (status, Weak::new());
+            };
+            status.blind.clone_from(&watch.blind);
+            attachment.describe(&mut status);
+            (status, Arc::downgrade(attachment))
         });
         // A name that was only changed is still followed, and so not missing.
         let mut gone = self.names.len().saturating_sub(self.followed.len());

@@ -56,6 +56,8 @@ struct Listener {
     holders: HashMap<u64, Holder>,
     /// The sockets that held the rings under an earlier daemon, and have not claimed them yet.
     expected: BTreeSet<u64>,
+    /// Whether their user may turn out to be trusted.
+    may_be_trusted: bool,
 }
 
 struct Holder {
@@ -69,7 +71,6 @@ pub(crate) struct Listeners {
     all: BTreeMap<u32, Listener>,
     map: MapData,
     routes: Routes,
-    trust: Trust,
     nat: Nat,
     /// By the cookies of their sockets.
     withheld: BTreeMap<u64, status::Withheld>,
@@ -89,7 +90,7 @@ impl Listeners {
         maps: SharedMaps,
         limits: Limits,
         pins: Arc<Pins>,
-        trust: Trust,
+        trust: &Trust,
     ) -> Result<Self, Error> {
         let mut this = Self {
             all: BTreeMap::new(),
@@ -98,8 +99,7 @@ impl Listeners {
                 limits.routes_per_user,
             )?,
             map: maps.listeners,
-            trust,
-            nat: Nat::default(),
+            nat: Nat::for_daemon(),
             withheld: BTreeMap::new(),
             ledger: Ledger::new()?,
             limits,
@@ -114,7 +114,8 @@ impl Listeners {
             .collect();
         for (number, pinned) in this.pins.list(Kind::Rings) {
             match Rings::adopt(pinned).and_then(|rings| this.insert(number, rings)) {
-                Ok(Listener { rings, expected, .. }) => {
+                Ok(Listener { rings, expected, may_be_trusted, .. }) => {
+                    *may_be_trusted = trust.may_cover(rings.header.uid);
                     let others = joined.iter().filter(|(_, header)| *header == rings.header);
                     expected.extend(others.map(|&(cookie, _)| cookie).chain([rings.header.cookie]));
                 }
@@ -136,7 +137,7 @@ impl Listeners {
 
     pub(crate) fn register(
         &mut self,
-        (uid, groups): (u32, &[u32]),
+        (uid, is_trusted): (u32, bool),
         socket: Socket,
         wanted: Registration,
     ) -> Result<Grant, Refusal> {
@@ -149,7 +150,6 @@ impl Listeners {
         }
         // The port's last owner may still map its rings, so they must not pass to the next.
         self.sweep()?;
-        let is_trusted = self.trust.covers(uid, groups);
         if !is_trusted && let Some(rule) = self.nat.find() {
             return Err(self.withhold(rule, uid, socket));
         }
@@ -170,7 +170,7 @@ impl Listeners {
                     free.ok_or(Refusal::Limit { name: "listeners", value: MAX_LISTENERS as u64 })?;
                 self.insert(number, Rings::create(uid, &socket, connection_id_len, geometry)?)?;
                 if let Err(error) = self.update_routes() {
-                    self.free_unheld();
+                    self.free_unheld("they cannot be reached");
                     return Err(error.into());
                 }
                 log::info!("user {uid} registered {}", socket.binding.address);
@@ -231,14 +231,15 @@ impl Listeners {
         bpf::set_inner_map(&self.map, number, Some(descriptor))
             .map_err(Error::system("install the rings"))?;
         self.pins.add(Kind::Rings, number, descriptor);
-        let listener = Listener { rings, holders: HashMap::new(), expected: BTreeSet::new() };
+        let (holders, expected) = Default::default();
+        let listener = Listener { rings, holders, expected, may_be_trusted: false };
         Ok(self.all.entry(number).insert_entry(listener).into_mut())
     }
 
     /// Ends a grant whose client has gone.
     pub(crate) fn release(&mut self, grant: u64) {
         self.all.values_mut().for_each(|listener| drop(listener.holders.remove(&grant)));
-        self.free_unheld();
+        self.free_unheld("its client has gone");
     }
 
     /// Whether a grant depends on any of these sockets.
@@ -252,23 +253,28 @@ impl Listeners {
         if self.all.is_empty() && self.withheld.is_empty() && self.pinned_sockets.is_empty() {
             return Ok(());
         }
-        let is_trusted = |listener: &Listener| {
-            listener.holders.values().all(|holder| holder.is_trusted)
-                && self.trust.may_cover(listener.rings.header.uid)
-        };
-        let has_nat = !self.all.values().all(is_trusted) && self.nat.find().is_some();
         let live = live::udp_sockets()?;
         let is_expecting = Instant::now() < self.grace;
-        for Listener { rings, holders, expected } in self.all.values_mut() {
-            let (binding, may_be_trusted) =
-                (rings.binding(), self.trust.may_cover(rings.header.uid));
+        for Listener { rings, holders, expected, .. } in self.all.values_mut() {
+            let binding = rings.binding();
             let is_bound = |cookie| live.get(&cookie) == Some(&(binding.address, binding.device));
-            holders.retain(|_, holder| is_bound(holder.cookie) && (holder.is_trusted || !has_nat));
-            expected
-                .retain(|&cookie| is_expecting && is_bound(cookie) && (may_be_trusted || !has_nat));
+            holders.retain(|_, holder| is_bound(holder.cookie));
+            expected.retain(|&cookie| is_expecting && is_bound(cookie));
         }
         self.withheld.retain(|cookie, _| live.contains_key(cookie));
-        self.free_unheld();
+        self.free_unheld("its socket is closed or bound anew, or nobody has claimed them");
+
+        if !self.all.values().all(Listener::is_trusted)
+            && let Some(rule) = self.nat.find()
+        {
+            for listener in self.all.values_mut().filter(|listener| !listener.is_trusted()) {
+                let why = Refusal::Nat { rule: rule.clone(), uid: listener.rings.header.uid };
+                log::warn!("revoked the rings of {}: {why}", listener.rings.binding().address);
+                listener.holders.retain(|_, holder| holder.is_trusted);
+                listener.expected.retain(|_| listener.may_be_trusted);
+            }
+            self.free_unheld("the host has NAT");
+        }
         Ok(())
     }
 
@@ -277,7 +283,7 @@ impl Listeners {
         [Kind::Socket, Kind::Rings].into_iter().for_each(|kind| self.pins.remove_all(kind));
     }
 
-    fn free_unheld(&mut self) {
+    fn free_unheld(&mut self, why: &str) {
         let is_unheld = |_: &u32, listener: &mut Listener| {
             listener.holders.is_empty() && listener.expected.is_empty()
         };
@@ -295,7 +301,9 @@ impl Listeners {
         for (number, listener) in unheld {
             self.pins.remove(Kind::Rings, number);
             match bpf::set_inner_map(&self.map, number, None) {
-                Ok(()) => log::info!("freed the rings of {}", listener.rings.binding().address),
+                Ok(()) => {
+                    log::info!("freed the rings of {}: {why}", listener.rings.binding().address);
+                }
                 Err(error) => log::warn!(
                     "cannot free the rings of {}: {error}",
                     listener.rings.binding().address
@@ -341,6 +349,12 @@ impl Listeners {
 impl Listener {
     fn cookies(&self) -> impl Iterator<Item = u64> {
         self.holders.values().map(|holder| holder.cookie).chain(self.expected.iter().copied())
+    }
+
+    /// Whether NAT would take the rings from none of its sockets.
+    fn is_trusted(&self) -> bool {
+        self.holders.values().all(|holder| holder.is_trusted)
+            && (self.expected.is_empty() || self.may_be_trusted)
     }
 
     /// Whether a second socket on the same address may share the rings.

@@ -101,7 +101,9 @@ fn render(status: &Status) -> prometheus::Result<String> {
         &["interface"],
     )?;
     let steps = counter("clock_steps_total", "Steps of the NIC's clock.", &["interface"])?;
-    let attached = gauge("attached", "Whether the program is attached.", &["interface"])?;
+    let attached =
+        gauge("attached", "Whether the program is attached, and not blind.", &["interface"])?;
+    let blind = gauge("blind", "Whether it is attached, but gets no packets.", &["interface"])?;
     let mode = gauge("mode", "Where the program runs.", &["interface", "mode"])?;
     let hardware =
         gauge("hardware_time", "Whether the latest packets got the NIC's time.", &["interface"])?;
@@ -123,7 +125,11 @@ fn render(status: &Status) -> prometheus::Result<String> {
         }
         shared.with_label_values(&[name]).inc_by(counts.shared_ring as f64);
         steps.with_label_values(&[name]).inc_by(clock.steps as f64);
-        attached.with_label_values(&[name]).set(interface.program_id.is_some().into());
+        let is_blind = interface.blind.is_some();
+        attached
+            .with_label_values(&[name])
+            .set((interface.program_id.is_some() && !is_blind).into());
+        blind.with_label_values(&[name]).set(is_blind.into());
         mode.with_label_values(&[name, &interface.mode.to_string()]).set(1.0);
         hardware.with_label_values(&[name]).set((clock.source == Source::Hardware).into());
         if let Some(nanos) = clock.error_ns {

@@ -2,22 +2,19 @@
 
 use crate::listeners::live;
 use crate::program::{Loader, SharedMaps};
-use crate::trust::Trust;
-use crate::{Config, Error, sys};
+use crate::{Error, sys};
 
 pub(crate) struct Preflight {
-    pub(crate) trust: Trust,
     pub(crate) loader: Loader,
     pub(crate) maps: SharedMaps,
 }
 
 impl Preflight {
     /// It leaves nothing behind but what it returns.
-    pub(crate) fn run(config: &Config) -> Result<Self, Error> {
-        let trust = Trust::new(config)?;
+    pub(crate) fn run() -> Result<Self, Error> {
         sys::check_capabilities()?;
         let (loader, maps) = Loader::new()?;
         live::udp_sockets()?;
-        Ok(Self { trust, loader, maps })
+        Ok(Self { loader, maps })
     }
 }

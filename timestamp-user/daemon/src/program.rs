@@ -135,11 +135,9 @@ impl Loader {
         let mut linked = self.link(bpf::TRACE_PROGRAM, private)?;
         placeholders::fill_clock(&mut linked.instructions, time);
         tracing.fill(&mut linked.instructions).ok_or_else(damaged)?;
-        let [receive, fragments] = tracing
-            .tracepoints
-            .map(|id| linked.load(Hook::Tracepoint(id)).map_err(Error::NoTracepoint));
-        let (program, target) = (private.program(receive?)?, private.array("TARGET")?);
-        Ok(Tracer { program, fragments: fragments?, target })
+        let [receive, fragments] = tracing.tracepoints.map(Hook::Tracepoint);
+        let program = private.program(linked.load(receive).map_err(no_tracepoint)?)?;
+        Ok(Tracer { program, fragments: Twin(linked, fragments), target: private.array("TARGET")? })
     }
 
     fn clock_parts(&self, private: &Private) -> Result<ClockParts, Error> {
@@ -177,6 +175,15 @@ impl Loader {
         let entry = object.programs.get(name).ok_or_else(damaged)?;
         let function = object.functions.remove(&entry.function_key()).ok_or_else(damaged)?;
         Ok(Linked { instructions: function.instructions, license: object.license })
+    }
+}
+
+fn no_tracepoint(refusal: String) -> Error {
+    let lockdown = std::fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
+    if lockdown.contains("[confidentiality]") {
+        Error::Lockdown(refusal)
+    } else {
+        Error::NoTracepoint(refusal)
     }
 }
 
@@ -226,8 +233,18 @@ pub(crate) struct Tracer {
     /// For `napi_gro_receive`.
     pub(crate) program: Program,
     /// For `napi_gro_frags`, which some drivers call instead.
-    pub(crate) fragments: OwnedFd,
+    pub(crate) fragments: Twin,
     pub(crate) target: Array<MapData, Target>,
+}
+
+/// A program that the kernel has accepted, for another hook. The verifier takes most of a second
+/// over it, so it is loaded only to be attached.
+pub(crate) struct Twin(Linked, Hook);
+
+impl Twin {
+    pub(crate) fn load(&self) -> Result<OwnedFd, Error> {
+        self.0.load(self.1).map_err(no_tracepoint)
+    }
 }
 
 /// What the follower of a NIC's clock needs of a program.
@@ -256,6 +273,11 @@ pub(crate) struct Program {
 }
 
 impl Program {
+    /// A number that grows with each packet that the program gets, whatever that is.
+    pub(crate) fn seen(&self) -> u64 {
+        self.counters.get(&0, 0).map_or(0, |per_cpu| per_cpu.iter().flatten().sum())
+    }
+
     pub(crate) fn counters(&self) -> status::Counters {
         let per_cpu = self.counters.get(&0, 0).ok();
         let sum = |counter: Counter| {

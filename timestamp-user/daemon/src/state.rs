@@ -6,6 +6,7 @@ use crate::interfaces::{Interfaces, View};
 use crate::listeners::Listeners;
 use crate::pins::Pins;
 use crate::status::Status;
+use crate::trust::Trust;
 
 /// What the daemon's tasks share.
 #[derive(Clone)]
@@ -14,6 +15,7 @@ pub(crate) struct State {
     pub(crate) interfaces: Blocking<Interfaces>,
     pub(crate) view: watch::Sender<View>,
     pub(crate) pins: Arc<Pins>,
+    pub(crate) trust: Arc<Trust>,
 }
 
 impl State {

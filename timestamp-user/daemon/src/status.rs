@@ -60,6 +60,9 @@ pub struct Interface {
     pub program_id: Option<u32>,
     /// Why the program is not attached.
     pub error: Option<String>,
+    /// Why the program gets no packets although it is attached, and the cure.
+    #[serde(default)]
+    pub blind: Option<String>,
     /// Whose time the packets get.
     pub clock: Clock,
     /// What the program has counted since this daemon attached it.

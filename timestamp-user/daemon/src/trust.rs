@@ -1,45 +1,48 @@
 //! Who gets rings even where the host has NAT.
+//!
+//! A name is looked up each time. Its account may come later, as from a directory service, and the
+//! number of one of systemd's dynamic users goes to another service when it stops. So these
+//! methods can block.
 
 use nix::unistd::{Group, User};
 
-use crate::{Config, Error};
+use crate::Config;
 
 pub(crate) struct Trust {
-    users: Vec<u32>,
-    groups: Vec<u32>,
+    users: Vec<String>,
+    groups: Vec<String>,
 }
 
 impl Trust {
-    /// Root and the daemon's own user could read all traffic anyway.
-    pub(crate) fn new(config: &Config) -> Result<Self, Error> {
-        let mut users = numbers("trusted-users", &config.trusted_users, |name| {
-            Some(User::from_name(name).ok()??.uid.as_raw())
-        })?;
-        users.extend([0, rustix::process::geteuid().as_raw()]);
-        let groups = numbers("trusted-groups", &config.trusted_groups, |name| {
-            Some(Group::from_name(name).ok()??.gid.as_raw())
-        })?;
-        Ok(Self { users, groups })
+    pub(crate) fn new(config: &Config) -> Self {
+        Self { users: config.trusted_users.clone(), groups: config.trusted_groups.clone() }
     }
 
     pub(crate) fn covers(&self, uid: u32, groups: &[u32]) -> bool {
-        self.users.contains(&uid) || groups.iter().any(|group| self.groups.contains(group))
+        // Root and the daemon's own user could read all traffic anyway.
+        [0, rustix::process::geteuid().as_raw()].contains(&uid)
+            || self.users.iter().any(|name| user(name) == Some(uid))
+            || self.groups.iter().filter_map(|name| group(name)).any(|gid| groups.contains(&gid))
     }
 
     /// For a user whose groups are not known yet.
     pub(crate) fn may_cover(&self, uid: u32) -> bool {
-        self.covers(uid, &self.groups)
+        !self.groups.is_empty() || self.covers(uid, &[])
+    }
+
+    /// Describes each account that does not exist now.
+    pub(crate) fn unknown(&self) -> impl Iterator<Item = String> {
+        let users = self.users.iter().filter(|name| user(name).is_none());
+        let groups = self.groups.iter().filter(|name| group(name).is_none());
+        let all = users.map(|name| ("users", name)).chain(groups.map(|name| ("groups", name)));
+        all.map(|(key, name)| format!("`trusted-{key}` names {name:?}, which is unknown here"))
     }
 }
 
-fn numbers(
-    key: &'static str,
-    names: &[String],
-    look_up: impl Fn(&str) -> Option<u32>,
-) -> Result<Vec<u32>, Error> {
-    let number = |name: &String| {
-        let number = name.parse().ok().or_else(|| look_up(name));
-        number.ok_or_else(|| Error::UnknownAccount { key, name: name.clone() })
-    };
-    names.iter().map(number).collect()
+fn user(name: &str) -> Option<u32> {
+    name.parse().ok().or_else(|| Some(User::from_name(name).ok()??.uid.as_raw()))
+}
+
+fn group(name: &str) -> Option<u32> {
+    name.parse().ok().or_else(|| Some(Group::from_name(name).ok()??.gid.as_raw()))
 }

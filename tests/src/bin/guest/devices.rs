@@ -7,7 +7,7 @@ use std::process::Command;
 use quicstamp_client::Source;
 use quicstamp_daemon::Mode;
 use quicstamp_tests::quic::{Pair, Setup};
-use quicstamp_tests::udp::PORT;
+use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
 use quicstamp_tests::{Rig, block_on, eventually};
 use rustix::process::Signal;
 
@@ -19,7 +19,7 @@ pub(crate) fn run(can_trace: bool) {
     let mut hardware =
         rig.quicstamp(&["daemon", "--no-pin", "--interface", "veth0", "--clock", "hardware"]);
     println!("{}", Rig::run(&rig.server, &mut hardware).unwrap_err());
-    check(rig, ["veth0"; 2], (Mode::Auto, Mode::Native), &["veth0"], |_| ());
+    check(rig, ["veth0"; 2], (Mode::Native, Mode::Native), &["veth0"], |_| ());
 
     for (nic, host, name) in [
         ("eth0", &rig.client, "nic"),
@@ -38,6 +38,10 @@ pub(crate) fn run(can_trace: bool) {
     on_both(rig, "ip link add link nic name vlan7 type vlan id 7");
     on_both(rig, "ip link add both type bond mode balance-rr miimon 100");
     add_member(rig, "first");
+    Rig::sh(&rig.server, "ip link add link nic name stacked type macvtap");
+    let stacked = rig.verdict("stacked", &["--no-pin"]).1;
+    assert!(stacked.unwrap_err().contains("below it instead: nic"));
+    Rig::sh(&rig.server, "ip link delete stacked");
     let modes = [Mode::Native, Mode::Trace].map(|mode| (mode, mode));
     for mode in modes.into_iter().take(1 + usize::from(can_trace)) {
         check(rig, ["nic"; 2], mode, &["nic"], |_| ());
@@ -46,11 +50,50 @@ pub(crate) fn run(can_trace: bool) {
         Rig::sh(&rig.client, "ip link delete second");
     }
     offloads_come_back(rig, "nic", "rx-gro-hw");
+    let auto = rig.verdict("nic", &["--no-pin"]).1.unwrap();
+    let why = if can_trace { auto.mode_reason } else { auto.error };
+    assert!(why.unwrap().contains("loses its receive offloads"));
     refusals(rig, can_trace);
     if can_trace {
-        Rig::sh(&rig.server, "ethtool -K vmware lro on");
         offloads_come_back(rig, "vmware", "rx-lro");
+        vmxnet3_goes_blind(rig);
+        under_lockdown(rig);
     }
+}
+
+fn vmxnet3_goes_blind(rig: &mut Rig) {
+    Rig::sh(&rig.client, "ip address add 198.51.100.1/24 dev nic");
+    Rig::sh(&rig.server, "ip address add 198.51.100.2/24 dev vmware");
+    let (socket, from) = (Rig::bind(&rig.server, ([0_u8; 4], PORT)), sender(rig));
+    rig.start_logged(&["-i", "vmware"]);
+    let served = rig.status().interfaces.remove(0);
+    assert!(served.mode == Mode::Trace && served.blind.unwrap().contains("its LRO is on"));
+    rig.stop_daemon(Signal::TERM);
+
+    rig.start_logged(&["-i", "vmware", "--mode", "native"]);
+    let receiver = Receiver::on(socket, &rig.options());
+    for change in [&[][..], &["down", "up"], &["mtu 1400"]] {
+        for words in change {
+            Rig::sh(&rig.server, &format!("ip link set vmware {words}"));
+        }
+        eventually("stamps come", || {
+            let payload = packet(1, 100);
+            from.send_to(&payload, (SERVER, PORT)).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(50));
+            receiver.look_up(&payload).is_some()
+        });
+    }
+    assert_eq!(rig.log().matches("does not see").count(), 2, "{}", rig.log());
+    rig.stop_daemon(Signal::TERM);
+    Rig::sh(&rig.client, "ip -4 address flush dev nic");
+    Rig::sh(&rig.server, "ip -4 address flush dev vmware");
+}
+
+/// Nothing but a reboot ends that.
+fn under_lockdown(rig: &mut Rig) {
+    Rig::sh(&rig.server, "busybox mount -t securityfs none /sys/kernel/security");
+    fs::write("/sys/kernel/security/lockdown", "confidentiality").unwrap();
+    check(rig, ["nic"; 2], (Mode::Auto, Mode::Trace), &["nic"], |_| ());
 }
 
 fn offloads_come_back(rig: &Rig, device: &str, offload: &str) {
@@ -74,21 +117,16 @@ fn refusals(rig: &mut Rig, can_trace: bool) {
         assert!(native.as_ref().is_err_and(|error| error.contains(reason)), "{native:?}");
         assert!(foreseen == Some(false) || !can_trace, "{device}");
 
-        let auto = rig.verdict(device, &["--no-pin"]).1;
-        match &auto {
-            Ok(served) => assert!(can_trace && served.mode_reason.is_some()),
-            Err(error) => assert!(
-                !can_trace
-                    && error.contains("needs Linux 6.12")
-                    && error.contains("exact stamps from their sockets"),
-                "{error}"
-            ),
-        }
-        if can_trace {
-            // With LRO, vmxnet3 goes past GRO.
-            Rig::sh(&rig.server, &format!("ethtool -K {device} lro off"));
-            check(rig, ["nic", device], (Mode::Auto, Mode::Trace), &[device], |_| ());
-        }
+        let auto = rig.verdict(device, &["--no-pin"]).1.unwrap();
+        assert_eq!(auto.mode == Mode::Trace, can_trace);
+        assert!(can_trace || auto.error.unwrap().contains("needs Linux 6.12"));
+    }
+    if can_trace {
+        check(rig, ["nic", "fixed"], (Mode::Auto, Mode::Trace), &["fixed"], |_| ());
+        // This is the cure that the daemon names while it is blind there.
+        Rig::sh(&rig.server, "ethtool -K vmware lro off");
+        check(rig, ["nic", "vmware"], (Mode::Auto, Mode::Trace), &["vmware"], |_| ());
+        Rig::sh(&rig.server, "ethtool -K vmware lro on");
     }
 }
 

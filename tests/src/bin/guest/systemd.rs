@@ -13,7 +13,7 @@ use quicstamp_client::{Options, Source};
 use quicstamp_daemon::ethtool::{Offload, set_offload};
 use quicstamp_daemon::status::Status;
 use quicstamp_tests::udp::{PORT, Receiver, packet};
-use quicstamp_tests::{Namespace, eventually};
+use quicstamp_tests::{NOBODY, Namespace, as_user, eventually};
 
 const INSTALL: &str =
     "/usr/bin/dpkg --install --force-depends --force-bad-path --force-confold /quicstamp.deb";
@@ -72,7 +72,7 @@ pub(crate) fn run() {
     there("ip address add 192.0.2.1/24 dev veth0 && ip link set veth0 up");
     let from = far.enter(|| Ok(UdpSocket::bind("192.0.2.1:0")?)).unwrap();
 
-    configure("interfaces = ['veth0', 'late0']");
+    configure("interfaces = ['veth0', 'late0']\nmode = 'native'");
     sh("systemctl start quicstamp");
     assert!(is_attached());
     sh("ip link add late0 type veth");
@@ -81,11 +81,14 @@ pub(crate) fn run() {
     let receiver =
         Receiver::on(UdpSocket::bind(("0.0.0.0", PORT)).unwrap(), Options::default().rings(4));
     loses_no_stamp(&receiver, &from);
+    legacy_tables_are_read_but_never_made();
     a_stop_detaches_whatever_came_before();
 
     // Pins of root's, from a daemon that was run by hand.
-    let mut by_hand =
-        Command::new("/usr/bin/quicstamp").args(["daemon", "-i", "veth0"]).spawn().unwrap();
+    let mut by_hand = Command::new("/usr/bin/quicstamp")
+        .args(["daemon", "--mode=native", "-i", "veth0"])
+        .spawn()
+        .unwrap();
     eventually("it runs", || status().is_some());
     by_hand.kill().and_then(|()| by_hand.wait()).unwrap();
     sh("systemctl start quicstamp");
@@ -97,9 +100,33 @@ pub(crate) fn run() {
     set_offload(index(), Offload::Gro, true).unwrap();
     far.enter(|| Ok(set_offload(index(), Offload::Tso, false)?)).unwrap();
     loses_no_stamp(&receiver, &from);
+    assert!(unit("After").contains("network-online.target"));
+    assert!(Path::new("/var/lib/quicstamp").is_dir());
     sh("/usr/bin/dpkg --remove --force-bad-path quicstamp");
     assert_eq!(fs::read_dir("/sys/fs/bpf/quicstamp").map_or(0, Iterator::count), 0);
+    assert_eq!(sh("systemctl list-units --failed --no-legend"), "");
     println!("all holds under systemd");
+}
+
+fn legacy_tables_are_read_but_never_made() {
+    let doctor = || {
+        let capabilities = "+bpf,+net_admin,+perfmon";
+        sh(&format!(
+            "setpriv --reuid 9 --inh-caps {capabilities} --ambient-caps {capabilities} \
+             /usr/bin/quicstamp doctor veth0 | grep ' NAT '"
+        ))
+    };
+    let refusal = || {
+        let socket = UdpSocket::bind("0.0.0.0:0").unwrap();
+        let receiver = as_user(NOBODY, || Receiver::on(socket, Options::default().rings(4)));
+        receiver.listener.daemon_error().map(|error| error.to_string())
+    };
+    assert!(doctor().ends_with("none") && refusal().is_none());
+    assert_eq!(sh("grep . /proc/net/ip_tables_names || true"), "");
+
+    sh("/sbin/iptables-legacy -t nat -A PREROUTING -d 203.0.113.1 -j REDIRECT");
+    assert!(doctor().contains("only root can tell"));
+    assert!(refusal().unwrap().contains("REDIRECT in the nat table of iptables-legacy"));
 }
 
 fn index() -> u32 {
@@ -136,7 +163,7 @@ fn a_stop_detaches_whatever_came_before() {
     let bad_restart = || {
         configure("interfaces = veth0");
         assert!(try_sh("systemctl restart quicstamp").is_err());
-        configure("interfaces = ['veth0']");
+        configure("interfaces = ['veth0']\nmode = 'native'");
     };
     // The stop must come before the next start, however slow the machine is.
     fs::write("/etc/systemd/system/quicstamp.service.d/slow.conf", "[Service]\nRestartSec=600\n")

@@ -3,11 +3,11 @@
 use tokio::time::sleep;
 
 use super::clock::{self, WATCH};
-use super::drivers;
 use super::finding::{Finding, Level};
-use crate::hardware::{Nic, xdp_function};
+use crate::hardware::Nic;
 use crate::host::{Device, Devices};
-use crate::interfaces::{self, Plan, Planner};
+use crate::interfaces::drivers::Blindness;
+use crate::interfaces::{self, Past, Plan, Planner, drivers};
 use crate::pins::Pins;
 use crate::status::{self, Status};
 use crate::sys::ethtool::{self, Offload};
@@ -34,16 +34,19 @@ impl Examination<'_> {
     pub(super) async fn run(&self) -> Found {
         let Self { devices, device, .. } = *self;
         let served = self.served().filter(|served| served.program_id.is_some());
-        let running = served.as_ref().and_then(|served| served.program_id);
-        let ours = running.or_else(|| interfaces::pinned_program(self.pins, device.index));
+        let past = match &served {
+            Some(served) => Past {
+                ours: served.program_id.filter(|_| served.mode != Mode::Trace),
+                lost: served.turned_off.clone(),
+                ..Past::default()
+            },
+            None => interfaces::pinned_past(self.pins, device.index),
+        };
         let driver = ethtool::driver(device.index).unwrap_or_else(|_| "unnamed".into());
         let gro = ethtool::offload(device.index, Offload::Gro).unwrap_or(false);
         let nic = Nic::open(device.index);
 
-        let (native, slot) = (self.native(), self.slot(ours, running.is_some()));
-        let may_attach = [&native, &slot].map(|finding| finding.level == Level::Ok) == [true; 2];
-        let (effects, is_harmful) = drivers::effects(&driver);
-        let effects = format!("{}; no other XDP program can attach meanwhile", effects.join("; "));
+        let effects = effects(&driver);
         let mut findings = vec![
             match device.up {
                 true => Finding::ok("driver", driver),
@@ -53,13 +56,10 @@ impl Examination<'_> {
                     "bring it up with `ip link set`",
                 ),
             },
-            native,
+            self.native(),
             Finding::ok("MTU", device.mtu.to_string()),
-            slot,
-            match is_harmful {
-                true => Finding::note("XDP's effects", effects, "`--mode trace` has none of these"),
-                false => Finding::ok("XDP's effects", effects),
-            },
+            self.slot(past.ours, served.is_some()),
+            effects,
         ];
         match &nic {
             Ok(nic) => findings.extend([clock::clock(nic).await, clock::filter(device.index)]),
@@ -71,29 +71,41 @@ impl Examination<'_> {
         }
         findings.push(Finding::ok("GRO", if gro { "on" } else { "off" }));
 
-        let mut is_sure = served.is_some();
+        let (mut is_sure, mut is_idle) = (served.is_some(), false);
         if let Some(planner) = self.planner {
-            let trace = match (planner.trace(devices, device), interfaces::blindness(device)) {
-                (Err(error), _) => Finding::obstacle("tracepoint", &error),
-                (Ok(_), Some(why)) => Finding::note("tracepoint", why, "use `--mode native`"),
-                (Ok(_), None) => Finding::ok("tracepoint", "the kernel accepts the program"),
+            let choice = planner.auto().plan(devices, device, &past);
+            let asked =
+                (self.config.mode != Mode::Auto).then(|| planner.plan(devices, device, &past));
+            let plan = asked.as_ref().unwrap_or(&choice);
+            let no_trace = match (plan, &choice) {
+                (Ok(Plan::Trace(_)), _) | (_, Ok(Plan::Trace(_))) => None,
+                _ => planner.trace(devices, device).err(),
             };
-            let clock = nic.is_ok().then(|| xdp_function(device.index).is_ok());
-            let advice = advice(may_attach, trace.level == Level::Ok, clock, is_harmful);
-            let start = self.start(planner, ours);
+            let blindness = drivers::skips_tracepoint(device);
+            is_idle = plan.as_ref().map_or(true, |plan| plan.mode() == Mode::Trace && blindness.is_some());
+            let start = self.start(plan, past.ours, (is_idle, no_trace.is_none()));
             is_sure = start.level != Level::Note;
-            findings.extend([trace, Finding::ok("advice", advice), start]);
+            let trace = match (no_trace, blindness.or_else(|| drivers::may_skip_tracepoint(device))) {
+                (Some(error), _) => Finding::obstacle("tracepoint", &error),
+                (_, Some(Blindness { cause, cure })) => Finding::note("tracepoint", cause, cure),
+                _ => Finding::ok("tracepoint", "the kernel accepts the program"),
+            };
+            findings.extend([trace, advice(&choice, blindness), start]);
         }
         if self.config.mode == Mode::Generic {
             let detail = "generic mode copies each packet, and takes more CPU than no daemon";
             findings.push(Finding::note("cost", detail, "use another mode, or no daemon"));
         }
         if let Some(before) = served {
+            if let Some((cause, cure)) = before.blind.as_ref().and_then(|why| why.rsplit_once("; "))
+            {
+                findings.push(Finding::note("running daemon", format!("is blind: {cause}"), cure));
+            }
             sleep(WATCH).await;
             findings.extend(self.served().map(|after| clock::live(&before, &after, nic.is_ok())));
         }
         let is_blocked = findings.iter().any(|finding| finding.level == Level::Problem);
-        Found { findings, gain: gain(is_blocked, nic.is_ok(), gro), is_sure }
+        Found { findings, gain: gain((is_blocked, is_idle), nic.is_ok(), gro), is_sure }
     }
 
     fn served(&self) -> Option<status::Interface> {
@@ -113,7 +125,7 @@ impl Examination<'_> {
 
     fn slot(&self, ours: Option<u32>, is_running: bool) -> Finding {
         const CHECK: &str = "XDP programs";
-        match interfaces::check(self.device, ours) {
+        match interfaces::check(self.devices, self.device, ours) {
             Ok(()) if self.device.programs.is_empty() => Finding::ok(CHECK, "none"),
             Ok(()) if is_running => Finding::ok(CHECK, "only the running daemon's"),
             Ok(()) => Finding::ok(CHECK, "only an earlier daemon's, which the next one adopts"),
@@ -122,28 +134,29 @@ impl Examination<'_> {
     }
 
     /// A note means that only an attach can tell.
-    fn start(&self, planner: &Planner, ours: Option<u32>) -> Finding {
+    fn start(
+        &self,
+        plan: &Result<Plan, Error>,
+        ours: Option<u32>,
+        (is_blind, may_trace): (bool, bool),
+    ) -> Finding {
         const CHECK: &str = "start";
-        let Self { devices, device, .. } = *self;
-        let xdp = match planner.plan(devices, device, ours) {
+        let xdp = match plan {
             Ok(Plan::Xdp(xdp)) => xdp,
-            Ok(Plan::Trace(..)) => return Finding::ok(CHECK, "in trace mode"),
-            Err(error) => return Finding::refusal(CHECK, &error),
+            Ok(Plan::Trace(_)) if is_blind => return Finding::ok(CHECK, "in trace mode, but blind"),
+            Ok(Plan::Trace(_)) => return Finding::ok(CHECK, "in trace mode"),
+            Err(Error::LeftAlone { .. }) => return Finding::ok(CHECK, "but not on this interface"),
+            Err(error) => return Finding::refusal(CHECK, error),
         };
-        if xdp.mode == Mode::Generic || ours.is_some_and(|id| device.runs(xdp.mode, id)) {
+        if xdp.mode == Mode::Generic || ours.is_some_and(|id| self.device.runs(xdp.mode, id)) {
             return Finding::ok(CHECK, format!("in {} mode", xdp.mode));
         }
-        let is_foreseen = xdp.foreseen.is_some();
-        let refusal = xdp
-            .foreseen
-            .unwrap_or(Error::NoNativeXdp { interface: device.name.clone(), cure: String::new() });
-        match (planner.instead_of(refusal, devices, device), is_foreseen) {
-            (Ok(_), true) => Finding::ok(CHECK, "in trace mode"),
-            (Ok(_), false) => {
+        match &xdp.foreseen {
+            Some(refusal) => Finding::refusal(CHECK, refusal),
+            None if may_trace && self.config.mode == Mode::Auto => {
                 Finding::ok(CHECK, "in native mode if the driver agrees, and else in trace mode")
             }
-            (Err(error), true) => Finding::refusal(CHECK, &error),
-            (Err(_), false) => Finding::note(
+            None => Finding::note(
                 CHECK,
                 "in native mode if the driver agrees, and only an attach can tell that",
                 "start the daemon, which gives the driver's reason if it refuses",
@@ -152,31 +165,52 @@ impl Examination<'_> {
     }
 }
 
-/// `clock` tells whether XDP gets the time of the NIC's clock, if that has one.
-const fn advice(
-    may_attach: bool,
-    may_trace: bool,
-    clock: Option<bool>,
-    is_harmful: bool,
-) -> &'static str {
-    match (may_attach, may_trace) {
-        (_, true) if matches!(clock, Some(false)) => {
-            "`--mode trace`, the only way to hardware time on this driver"
-        }
-        (true, false) if matches!(clock, Some(true)) => {
-            "`--mode native`, the only way to hardware time on this host"
-        }
-        (true, _) if !is_harmful => "`--mode native`, which other devices pay nothing for",
-        (_, true) => "`--mode trace`, which is as exact as XDP and has none of its effects",
-        (true, false) => "`--mode native` if its effects are acceptable, or else no daemon",
-        (false, false) => "no daemon: servers get exact stamps from their sockets",
+fn effects(driver: &str) -> Finding {
+    const CHECK: &str = "XDP's effects";
+    let effects = drivers::effects(driver).unwrap_or(&drivers::USUAL_EFFECTS);
+    let detail = [effects, &["no other XDP program can attach meanwhile"]].concat().join("; ");
+    match effects {
+        [] => Finding::ok(CHECK, detail),
+        _ => Finding::note(CHECK, detail, "`--mode trace` has none of these"),
     }
 }
 
-const fn gain(blocked: bool, hardware: bool, gro: bool) -> &'static str {
+/// Puts the choice of `auto` into words.
+fn advice(choice: &Result<Plan, Error>, blindness: Option<Blindness>) -> Finding {
+    const CHECK: &str = "advice";
+    let why = match choice {
+        Ok(Plan::Xdp(_)) => {
+            return Finding::ok(
+                CHECK,
+                "`--mode native`, as `auto` chooses: it does no lasting harm",
+            );
+        }
+        Ok(Plan::Trace(trace)) => &trace.why,
+        Err(error) => {
+            let (cause, cure) = error.parts();
+            return Finding::note(
+                CHECK,
+                format!("no daemon on this interface, since {cause}"),
+                &cure,
+            );
+        }
+    };
+    let (cause, cure) = why.as_ref().map(Error::parts).unwrap_or_default();
+    let detail = format!("`--mode trace`, as `auto` chooses: {cause}");
+    match (blindness, why) {
+        (Some(blindness), _) => Finding::note(CHECK, detail + ". It is blind now", blindness.cure),
+        (None, Some(Error::Reserved { .. })) => Finding::note(CHECK, detail, &cure),
+        (None, _) => Finding::ok(CHECK, detail),
+    }
+}
+
+const fn gain((blocked, idle): (bool, bool), hardware: bool, gro: bool) -> &'static str {
     match (blocked, hardware, gro) {
         (true, ..) => {
             "nothing until the problems above are cured. The library works without the daemon, on socket timestamps."
+        }
+        _ if idle => {
+            "nothing as it is set now, since the program would get no packets. The library works on socket timestamps then."
         }
         (_, true, _) => {
             "a time for each packet from the wire, free of interrupt coalescing and of GRO."

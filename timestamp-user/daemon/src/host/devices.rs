@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::io;
 
 use libc::{IFLA_INFO_KIND, IFLA_INFO_SLAVE_DATA, IFLA_INFO_SLAVE_KIND};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
@@ -12,6 +13,37 @@ const HEADER_LEN: usize = 16;
 /// Where the ids of a device's programs are, within `IFLA_XDP`. An offloaded one has no mode.
 const PROGRAMS: [(Option<Mode>, u16); 3] =
     [(Some(Mode::Native), 5), (Some(Mode::Generic), 6), (None, 7)];
+
+/// The kinds whose parent is their peer, which is beside them.
+const PAIRS: [&str; 2] = ["veth", "netkit"];
+
+/// The kinds that unpack or decrypt what they get from below, so that only they show its UDP.
+const UNPACKERS: [&str; 21] = [
+    "bareudp",
+    "dsa",
+    "erspan",
+    "geneve",
+    "gre",
+    "gretap",
+    "ip6erspan",
+    "ip6gre",
+    "ip6gretap",
+    "ip6tnl",
+    "ipip",
+    "ipoib",
+    "macsec",
+    "ovpn",
+    "rmnet",
+    "sit",
+    "vti",
+    "vti6",
+    "vxlan",
+    "wireguard",
+    "xfrm",
+];
+
+/// The kinds that are stacked even while they have no member.
+const SWITCHES: [&str; 5] = ["batadv", "bridge", "openvswitch", "team", "vrf"];
 
 const IFLA_BOND_SLAVE_MII_STATUS: u16 = 2;
 const IFLA_BOND_SLAVE_AD_ACTOR_OPER_PORT_STATE: u16 = 7;
@@ -35,6 +67,8 @@ pub(crate) struct Device {
     pub(crate) health: Health,
     /// The device that it is stacked on, if that is in this namespace.
     pub(crate) parent: Option<u32>,
+    /// Whether it has a parent or a peer in another namespace.
+    pub(crate) reaches_out: bool,
     /// The ids of its XDP programs.
     pub(crate) programs: Vec<(Option<Mode>, u32)>,
 }
@@ -58,6 +92,16 @@ impl Device {
         self.programs.iter().any(|&(_, id)| id == program_id)
     }
 
+    /// How many packets it has received until now.
+    pub(crate) fn received(&self) -> io::Result<u64> {
+        const IFLA_STATS_LINK_64: u16 = 1;
+        // `struct if_stats_msg`
+        let request = [0, self.index, 1 << (IFLA_STATS_LINK_64 - 1)].map(u32::to_ne_bytes).concat();
+        let reply = netlink::ask(NETLINK_ROUTE, libc::RTM_GETSTATS, &request)?;
+        let counters = Attributes::behind(&reply, request.len()).get(IFLA_STATS_LINK_64);
+        Ok(u64::from_ne_bytes(counters.first().ok_or(io::ErrorKind::InvalidData)?))
+    }
+
     fn parse(message: &[u8]) -> Option<Self> {
         let &[_, _, t0, t1, i0, i1, i2, i3, f0, f1, f2, f3] = message.first_chunk()?;
         let (layer, flags) = (u16::from_ne_bytes([t0, t1]), i32::from_ne_bytes([f0, f1, f2, f3]));
@@ -78,6 +122,7 @@ impl Device {
             controller: attributes.get(libc::IFLA_MASTER).u32(),
             health: if flags & libc::IFF_LOWER_UP == 0 { Health::Down } else { health(info) },
             parent: attributes.get(libc::IFLA_LINK).u32().filter(|_| parent_is_here),
+            reaches_out: !parent_is_here,
             programs: PROGRAMS.iter().filter_map(program).collect(),
         })
     }
@@ -122,11 +167,30 @@ impl Devices {
 
     /// The devices right below `upper`: its members, or its parent.
     pub(crate) fn below<'a>(&'a self, upper: &'a Device) -> impl Iterator<Item = &'a Device> {
-        // A veth's parent is its peer, which is beside it.
-        let parent = upper.parent.filter(|_| upper.kind != "veth");
+        let parent = upper.parent.filter(|_| !PAIRS.contains(&&*upper.kind));
         self.0.values().filter(move |lower| {
             lower.controller == Some(upper.index) || parent == Some(lower.index)
         })
+    }
+
+    /// If `device` only passes on what others have received: what to do instead of attaching to it.
+    pub(crate) fn instead_of(&self, device: &Device) -> Option<String> {
+        let kind = &*device.kind;
+        let is_own = kind.is_empty() || PAIRS.contains(&kind) || UNPACKERS.contains(&kind);
+        let below = if kind == "openvswitch" {
+            // Its ports are its siblings.
+            let is_port =
+                |port: &&Device| port.controller == device.controller && port.kind != kind;
+            names(self.0.values().filter(|port| port.controller.is_some()).filter(is_port))
+        } else {
+            names(self.below(device))
+        };
+        if !is_own && !below.is_empty() {
+            return Some(format!("name the interfaces below it instead: {below}"));
+        }
+        let has_none_here = device.reaches_out || SWITCHES.contains(&kind);
+        (device.loopback || (!is_own && has_none_here))
+            .then(|| "run no daemon there: servers get exact stamps from their sockets".into())
     }
 
     /// The devices whose drivers receive the packets of `device`.
@@ -146,7 +210,7 @@ impl Devices {
 }
 
 /// Lists the first few devices for a message.
-pub(crate) fn names<'a>(devices: impl Iterator<Item = &'a Device>) -> String {
+fn names<'a>(devices: impl Iterator<Item = &'a Device>) -> String {
     const MOST: usize = 12;
     let mut names: Vec<_> = devices.map(|device| device.name.as_str()).take(MOST + 1).collect();
     if let Some(more) = names.get_mut(MOST) {

@@ -5,31 +5,71 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use super::attachment::{self, Attachment, Hooked};
-use super::plan::{Hardware, Plan, Planner, Trace, Xdp};
+use super::offloads::Offloads;
+use super::plan::{self, Hardware, Past, Plan, Planner, Trace, Xdp};
 use super::refusal;
+use super::sight::State;
 use super::undoer::Undoer;
+use super::watch::Watch;
 use crate::hardware::{self, Filter, Follower};
 use crate::host::{Device, Devices};
 use crate::pins::{Kind, Pins};
 use crate::program::{Program, Tracer};
 use crate::sys::bpf;
-use crate::{Clock, Error};
+use crate::{Clock, Error, Mode};
 
 pub(super) struct Attacher {
     pub(super) planner: Planner,
     pub(super) undoer: Undoer,
     /// The devices whose clock could not be used since their link last came up.
-    pub(super) tried: BTreeSet<u32>,
+    tried: BTreeSet<u32>,
+    /// The devices whose other program could not be noted. The log has been told.
+    unreserved: BTreeSet<u32>,
 }
 
-/// The id of the XDP program that an earlier daemon has left on the device with `index`.
-pub(crate) fn pinned_program(pins: &Pins, index: u32) -> Option<u32> {
-    program_of(&pins.get(Kind::Link, index)?).ok()
+/// What an earlier daemon has left on the device with `index`.
+pub(crate) fn pinned_past(pins: &Pins, index: u32) -> Past {
+    let ours = pins.get(Kind::Link, index).and_then(|link| program_of(&link).ok());
+    Past { ours, lost: Offloads::before(pins, index).lost(), ..Past::default() }
 }
 
 impl Attacher {
-    pub(super) fn plan(&self, devices: &Devices, device: &Device) -> Result<Plan, Error> {
-        self.planner.plan(devices, device, self.undoer.program(device.index))
+    pub(super) fn new(planner: Planner, pins: Arc<Pins>) -> Self {
+        let (tried, unreserved) = Default::default();
+        Self { planner, undoer: Undoer::new(pins), tried, unreserved }
+    }
+
+    pub(super) fn plan(
+        &mut self,
+        devices: &Devices,
+        device: &Device,
+        watch: Option<&Watch>,
+    ) -> Result<Plan, Error> {
+        self.note_other_program(devices, device);
+        let past = Past {
+            ours: self.undoer.program(device.index),
+            lost: self.undoer.offloads(device.index).lost(),
+            sees: watch.is_some_and(Watch::sees),
+            failed: watch.map(|watch| watch.failed.clone()).unwrap_or_default(),
+        };
+        self.planner.plan(devices, device, &past)
+    }
+
+    /// Has `auto` leave the slot of `device` alone for good, if another program is in it now.
+    pub(super) fn note_other_program(&mut self, devices: &Devices, device: &Device) {
+        let ours = self.undoer.program(device.index);
+        if self.planner.mode == Mode::Auto
+            && let Err(Error::Occupied { .. }) = plan::check(devices, device, ours)
+            && let Err(error) = self.planner.reserved.add(device)
+            && self.unreserved.insert(device.index)
+        {
+            log::warn!(
+                "cannot note in {} that {} has another XDP program ({error}), so after a reboot \
+                 the daemon may take its slot; choose another --state-dir, or use `--mode trace`",
+                self.planner.reserved.0.display(),
+                device.name
+            );
+        }
     }
 
     pub(super) fn attach(
@@ -64,15 +104,47 @@ impl Attacher {
         &mut self,
         devices: &Devices,
         device: &Device,
-        present: &Attachment,
+        (present, watch): (&Attachment, &Watch),
     ) -> Option<Attachment> {
-        if present.follower.is_ok() || !matches!(self.planner.nic(device), Ok(Ok(_))) || !device.up
+        if present.follower.is_ok() || !device.up || !matches!(self.planner.nic(device), Ok(Ok(_)))
         {
             self.tried.remove(&device.index);
             return None;
         }
         self.tried.insert(device.index).then_some(())?;
-        let plan = self.plan(devices, device).ok().filter(Plan::has_hardware)?;
+        self.anew(devices, device, watch, Plan::has_hardware)
+    }
+
+    /// Makes an attachment to replace `present`, if the `news` of its sight call for one.
+    pub(super) fn with_better_sight(
+        &mut self,
+        devices: &Devices,
+        device: &Device,
+        (present, watch): (&Attachment, &Watch),
+        news: State,
+    ) -> Option<Attachment> {
+        let is_other =
+            |plan: &Plan| plan.mode() != present.mode() && !watch.failed.contains(&plan.mode());
+        match news {
+            State::Misses => {
+                log::info!("{} receives packets that the program does not see", device.name);
+                self.anew(devices, device, watch, |_| true)
+            }
+            State::Blind => self.anew(devices, device, watch, is_other),
+            // That packets reach the tracepoint may show that XDP would do no harm after all.
+            State::Sees if present.avoids_harm() => self.anew(devices, device, watch, is_other),
+            State::Sees | State::Untried => None,
+        }
+    }
+
+    fn anew(
+        &mut self,
+        devices: &Devices,
+        device: &Device,
+        watch: &Watch,
+        is_better: impl FnOnce(&Plan) -> bool,
+    ) -> Option<Attachment> {
+        let plan = self.plan(devices, device, Some(watch)).ok().filter(is_better)?;
         self.attach(devices, device, plan).inspect_err(|error| log::warn!("{error}")).ok()
     }
 
@@ -120,6 +192,7 @@ impl Attacher {
         Trace { tracer, hardware, why }: Trace,
     ) -> Result<Attachment, Error> {
         let Tracer { program, fragments, mut target } = tracer;
+        let fragments = fragments.load()?;
         attachment::aim(&mut target, devices, device)?;
         // Some drivers reset their link for a new filter too.
         if hardware.is_ok() {
@@ -133,15 +206,15 @@ impl Attacher {
         let [receive, fragments] = [program.as_fd(), fragments.as_fd()].map(|program| {
             bpf::open_tracepoint(program).map_err(Error::system("attach to the tracepoint"))
         });
-        let (links, reason) = ([receive?, fragments?], why.map(|error| error.parts().0));
-        let because = reason.as_ref().map(|why| format!(", because {why}")).unwrap_or_default();
+        let links = [receive?, fragments?];
+        let because = why.as_ref().map(|why| format!(", because {}", why.parts().0));
+        let because = because.unwrap_or_default();
         log::info!("attached to {} in trace mode{because}, {}", device.name, time(&follower));
-        attachment::blindness(device).inspect(|why| log::warn!("{}: {why}", device.name));
         Ok(Attachment {
             index: device.index,
             program,
             program_id: program_of(&links[0])?,
-            hook: Hooked::Trace { links, target: target.into(), reason },
+            hook: Hooked::Trace { links, target: target.into(), why },
             follower,
         })
     }

@@ -11,7 +11,6 @@ use crate::hardware::Follower;
 use crate::host::{Device, Devices};
 use crate::pins::{Kind, Pins};
 use crate::program::Program;
-use crate::sys::ethtool::{self, Offload};
 use crate::{Error, Mode, status, sys};
 
 /// Dropping it detaches the program and restores the NIC's filter, unless they are pinned.
@@ -36,7 +35,7 @@ pub(super) enum Hooked {
         links: [OwnedFd; 2],
         target: Mutex<Array<MapData, Target>>,
         /// Why it is not XDP, unless it was asked for.
-        reason: Option<String>,
+        why: Option<Error>,
     },
 }
 
@@ -48,6 +47,11 @@ impl Attachment {
             Hooked::Xdp { mode, .. } => mode,
             Hooked::Trace { .. } => Mode::Trace,
         }
+    }
+
+    /// Whether it is on the tracepoint only because XDP might do harm.
+    pub(super) const fn avoids_harm(&self) -> bool {
+        matches!(self.hook, Hooked::Trace { why: Some(Error::Harmful { .. }), .. })
     }
 
     /// Follows a change of `device`, and tells whether the program is still on it.
@@ -83,12 +87,17 @@ impl Attachment {
         }
     }
 
-    pub(super) fn describe(&self, device: &Device, status: &mut status::Interface) {
+    pub(super) fn describe(&self, status: &mut status::Interface) {
         (status.mode, status.program_id) = (self.mode(), Some(self.program_id));
         match &self.hook {
             Hooked::Xdp { offloads, .. } => status.turned_off = offloads.lost(),
-            Hooked::Trace { reason, .. } => {
-                status.mode_reason = blindness(device).map(String::from).or(reason.clone());
+            Hooked::Trace { why, .. } => {
+                let why = why.as_ref().map(|why| match why {
+                    // The file that says so is worth naming.
+                    Error::Reserved { .. } => why.to_string(),
+                    _ => why.parts().0,
+                });
+                status.mode_reason = why.or_else(|| status.blind.clone());
             }
         }
     }
@@ -112,13 +121,4 @@ pub(super) fn aim(
     let function = devices.function_of(device).unwrap_or(0);
     let aimed = target.set(0, [namespace, device.index.into(), function.into()], 0);
     aimed.map_err(Error::system("aim the program"))
-}
-
-/// Why the tracepoint would see none of the packets of `device` as it is set now.
-pub(crate) fn blindness(device: &Device) -> Option<&'static str> {
-    let is_on = |offload| ethtool::offload(device.index, offload).unwrap_or(false);
-    let has_xdp = device.programs.iter().any(|&(mode, _)| mode == Some(Mode::Native));
-    (device.kind == "veth" && !has_xdp && !is_on(Offload::Gro)).then_some(
-        "a veth shows the tracepoint nothing while its GRO is off; socket timestamps are exact then",
-    )
 }

@@ -1,16 +1,34 @@
 //! Decides how to stamp on a device, and touches nothing. The daemon and the doctor both ask here.
 
-use super::refusal;
+use std::sync::Arc;
+
+use super::reserved::Reserved;
+use super::{drivers, refusal};
 use crate::hardware::{Nic, xdp_function};
-use crate::host::{self, Device, Devices};
+use crate::host::{Device, Devices};
 use crate::program::{ClockParts, Loader, Program, Tracer};
 use crate::sys::bpf;
-use crate::{Clock, Error, Mode};
+use crate::{Clock, Config, Error, Mode};
 
+#[derive(Clone)]
 pub(crate) struct Planner {
-    pub(crate) loader: Loader,
-    pub(crate) mode: Mode,
-    pub(crate) clock: Clock,
+    loader: Arc<Loader>,
+    pub(super) mode: Mode,
+    pub(super) clock: Clock,
+    pub(super) reserved: Reserved,
+}
+
+/// What the daemon has done to a device so far, and learnt of it.
+#[derive(Default)]
+pub(crate) struct Past {
+    /// The id of an XDP program that the new one may replace.
+    pub(crate) ours: Option<u32>,
+    /// The offloads that the driver has turned off for that.
+    pub(crate) lost: Vec<String>,
+    /// Whether the present program gets the device's packets.
+    pub(crate) sees: bool,
+    /// The modes that have been blind.
+    pub(crate) failed: Vec<Mode>,
 }
 
 /// Programs that the kernel has accepted, and that are not attached yet.
@@ -34,10 +52,17 @@ pub(crate) struct Trace {
     pub(super) tracer: Tracer,
     pub(super) hardware: Hardware,
     /// Why it is not XDP, unless it was asked for.
-    pub(super) why: Option<Error>,
+    pub(crate) why: Option<Error>,
 }
 
 impl Plan {
+    pub(crate) const fn mode(&self) -> Mode {
+        match self {
+            Self::Xdp(xdp) => xdp.mode,
+            Self::Trace(_) => Mode::Trace,
+        }
+    }
+
     pub(super) fn is_doubtful(&self) -> bool {
         matches!(self, Self::Xdp(Xdp { foreseen: Some(_), .. }))
     }
@@ -49,32 +74,77 @@ impl Plan {
 }
 
 impl Planner {
-    /// `ours` is the id of an XDP program that the new one may replace.
+    pub(crate) fn new(loader: Loader, config: &Config) -> Self {
+        let reserved = Reserved(config.state_dir.clone());
+        Self { loader: loader.into(), mode: config.mode, clock: config.clock, reserved }
+    }
+
+    /// The same for `--mode auto`.
+    pub(crate) fn auto(&self) -> Self {
+        Self { mode: Mode::Auto, ..self.clone() }
+    }
+
     pub(crate) fn plan(
         &self,
         devices: &Devices,
         device: &Device,
-        ours: Option<u32>,
+        past: &Past,
     ) -> Result<Plan, Error> {
-        if self.mode == Mode::Trace {
-            return self.trace(devices, device).map(Plan::Trace);
+        match self.mode {
+            Mode::Auto => self.choose(devices, device, past),
+            Mode::Trace => self.trace(devices, device).map(Plan::Trace),
+            Mode::Native | Mode::Generic => {
+                self.xdp(devices, device, past.ours, true).map(Plan::Xdp)
+            }
         }
-        let xdp = match self.xdp(devices, device, ours, true) {
+    }
+
+    /// What `auto` takes, and what the doctor advises: XDP, unless something speaks against it.
+    fn choose(&self, devices: &Devices, device: &Device, past: &Past) -> Result<Plan, Error> {
+        let trace = |why| self.instead_of(why, devices, device);
+        let xdp = check(devices, device, past.ours)
+            .and_then(|()| self.spare(devices, device, past))
+            .and_then(|()| self.xdp(devices, device, past.ours, true));
+        let mut xdp = match xdp {
             Ok(xdp) => xdp,
-            Err(error) => return self.instead_of(error, devices, device),
+            Err(why) => return trace(why),
         };
+        if let Some(refusal) = xdp.foreseen.take() {
+            return trace(refusal);
+        }
         // Hardware time is worth more than XDP, and far more drivers put it in the socket buffer.
         if let Err(reason) = &xdp.hardware
             && let Ok(Ok(_)) = self.nic(device)
-            && let Ok(trace) = self.instead_of(no_xdp_time(device, reason), devices, device)
+            && !past.failed.contains(&Mode::Trace)
+            && drivers::skips_tracepoint(device).is_none()
+            && let Ok(plan) = trace(no_xdp_time(device, reason))
         {
-            return Ok(trace);
+            return Ok(plan);
         }
         Ok(Plan::Xdp(xdp))
     }
 
+    /// Refuses a device on which XDP would do lasting harm, or no good.
+    fn spare(&self, devices: &Devices, device: &Device, past: &Past) -> Result<(), Error> {
+        let interface = device.name.clone();
+        if let Some(file) = self.reserved.find(device) {
+            return Err(Error::Reserved { interface, file });
+        }
+        if past.failed.contains(&Mode::Native) {
+            return Err(Error::BlindXdp(interface));
+        }
+        let is_native = past.ours.is_some_and(|id| device.runs(Mode::Native, id));
+        match drivers::harm(device, &past.lost, past.sees || is_native) {
+            // A stacked device shows the offloads of those below it.
+            Some(harm) if devices.instead_of(device).is_none() => {
+                Err(Error::Harmful { interface, harm })
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// What is left after XDP has failed with `error`.
-    pub(crate) fn instead_of(
+    pub(super) fn instead_of(
         &self,
         error: Error,
         devices: &Devices,
@@ -94,19 +164,19 @@ impl Planner {
         match self.trace(devices, device) {
             Ok(trace) => Ok(Plan::Trace(Trace { why: Some(error), ..trace })),
             Err(trace @ Error::NoClockYet(_)) => Err(trace),
+            // Where the daemon only chooses to stay away, its other interfaces still count.
+            Err(trace)
+                if matches!(error, Error::Harmful { .. } | Error::Reserved { .. })
+                    && self.clock != Clock::Hardware =>
+            {
+                Err(Error::LeftAlone { xdp: error.into(), trace: trace.into() })
+            }
             Err(trace) => Err(Error::NoWay { xdp: error.into(), trace: trace.into() }),
         }
     }
 
     pub(crate) fn trace(&self, devices: &Devices, device: &Device) -> Result<Trace, Error> {
-        let is_stacked = matches!(&*device.kind, "bridge" | "macvlan" | "ipvlan" | "team");
-        if is_stacked || device.loopback {
-            let cure = match host::names(devices.below(device)) {
-                below if below.is_empty() => {
-                    "run no daemon there: servers get exact stamps from their sockets".into()
-                }
-                below => format!("name the interfaces below it instead: {below}"),
-            };
+        if let Some(cure) = devices.instead_of(device) {
             return Err(Error::NoGro { interface: device.name.clone(), cure });
         }
         let (tracer, hardware) = match self.nic(device)? {
@@ -126,7 +196,7 @@ impl Planner {
         ours: Option<u32>,
         may_bind: bool,
     ) -> Result<Xdp, Error> {
-        check(device, ours)?;
+        check(devices, device, ours)?;
         let mode = if self.mode == Mode::Generic { Mode::Generic } else { Mode::Native };
         let bind = |nic| match mode {
             Mode::Generic => Err("generic mode sees no hardware stamps".to_owned()),
@@ -180,12 +250,16 @@ fn no_xdp_time(device: &Device, reason: &str) -> Error {
 }
 
 /// Refuses a device whose frames XDP cannot parse, or that has any program but `ours`.
-pub(crate) fn check(device: &Device, ours: Option<u32>) -> Result<(), Error> {
+pub(crate) fn check(devices: &Devices, device: &Device, ours: Option<u32>) -> Result<(), Error> {
     let interface = device.name.clone();
     if !device.ethernet {
         return Err(Error::NotEthernet(interface));
     }
-    let Some(&(_, id)) = device.programs.iter().find(|&&(_, id)| Some(id) != ours) else {
+    // A bond's program runs on its legs, which do not list it.
+    let bond = device.controller.and_then(|index| devices.0.get(&index));
+    let bonds = bond.filter(|bond| bond.kind == "bond").into_iter().flat_map(|bond| &bond.programs);
+    let Some(&(_, id)) = device.programs.iter().chain(bonds).find(|&&(_, id)| Some(id) != ours)
+    else {
         return Ok(());
     };
     // Only root may look a program up by its id.

@@ -8,7 +8,7 @@ use aya_obj::generated::{
 };
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 
-use crate::host::{self, Device, Devices};
+use crate::host::{Device, Devices};
 use crate::sys::netlink::{self, attribute};
 use crate::sys::{ethtool, features, netdev};
 use crate::{Error, Mode};
@@ -81,13 +81,7 @@ fn drivers_reason(device: &Device, program: BorrowedFd<'_>, mode: Mode) -> Optio
 }
 
 fn unsupported(devices: &Devices, device: &Device) -> Error {
-    let cure = match host::names(devices.below(device)) {
-        _ if device.loopback => {
-            "run no daemon there: servers get exact stamps from their sockets".into()
-        }
-        below if below.is_empty() => "use `--mode trace`".into(),
-        below => format!("name the interfaces below it instead: {below}"),
-    };
+    let cure = devices.instead_of(device).unwrap_or_else(|| "use `--mode trace`".into());
     Error::NoNativeXdp { interface: device.name.clone(), cure }
 }
 

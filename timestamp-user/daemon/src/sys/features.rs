@@ -15,6 +15,8 @@ const NAME_WORDS: usize = 8;
 pub(crate) struct Features {
     pub(crate) active: u64,
     pub(crate) changeable: u64,
+    /// What somebody has asked for, whatever the driver has made of that.
+    pub(crate) wanted: u64,
 }
 
 pub(crate) fn get(device: u32) -> io::Result<Features> {
@@ -23,7 +25,7 @@ pub(crate) fn get(device: u32) -> io::Result<Features> {
     // SAFETY: the kernel writes no more blocks than the second word says.
     unsafe { ioctl(device, libc::SIOCETHTOOL, &mut words) }?;
     let join = |index: usize| u64::from(words[index]) | (u64::from(words[index + 4]) << 32);
-    Ok(Features { changeable: join(2), active: join(4) })
+    Ok(Features { changeable: join(2), wanted: join(3), active: join(4) })
 }
 
 pub(crate) fn turn_on(device: u32, features: u64) -> io::Result<()> {

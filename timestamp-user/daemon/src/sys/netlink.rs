@@ -46,6 +46,10 @@ impl<'a> Attributes<'a> {
         self.0.try_into().ok()
     }
 
+    pub(crate) fn first<const N: usize>(self) -> Option<[u8; N]> {
+        self.0.first_chunk().copied()
+    }
+
     pub(crate) fn u32(self) -> Option<u32> {
         self.bytes().map(u32::from_ne_bytes)
     }
@@ -74,11 +78,17 @@ pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, u16, &
     })
 }
 
-/// A socket for the notices of `groups`.
-pub(crate) fn subscribe(protocol: isize, groups: u32) -> io::Result<AsyncFd<Socket>> {
+/// A socket for the notices of `groups`, which does not block.
+pub(crate) fn listen(protocol: isize, groups: u32) -> io::Result<Socket> {
     let mut socket = Socket::new(protocol)?;
     socket.bind(&SocketAddr::new(0, groups))?;
     socket.set_non_blocking(true)?;
+    Ok(socket)
+}
+
+/// The same to wait on.
+pub(crate) fn subscribe(protocol: isize, groups: u32) -> io::Result<AsyncFd<Socket>> {
+    let socket = listen(protocol, groups)?;
     // SAFETY: the socket owns its descriptor, and is never replaced.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
 }
@@ -88,7 +98,7 @@ pub(crate) fn subscribe(protocol: isize, groups: u32) -> io::Result<AsyncFd<Sock
 pub(crate) fn ask(protocol: isize, kind: u16, body: &[u8]) -> io::Result<Vec<u8>> {
     let reply =
         exchange(protocol, kind, libc::NLM_F_ACK, body, |reply| ControlFlow::Break(reply.to_vec()));
-    reply.map(Option::unwrap_or_default)
+    Ok(reply?.0.unwrap_or_default())
 }
 
 /// Lists what `parse` makes of each object.
@@ -98,33 +108,29 @@ pub(crate) fn dump<T>(
     body: &[u8],
     parse: impl Fn(&[u8]) -> Option<T>,
 ) -> io::Result<Vec<T>> {
-    retry(|| {
+    for _ in 0..ATTEMPTS {
         let mut found = Vec::new();
-        exchange(protocol, kind, libc::NLM_F_DUMP, body, |message| {
+        let (_, was_disturbed) = exchange(protocol, kind, libc::NLM_F_DUMP, body, |message| {
             found.extend(parse(message));
             ControlFlow::<()>::Continue(())
         })?;
-        Ok(found)
-    })
+        if !was_disturbed {
+            return Ok(found);
+        }
+    }
+    Err(io::ErrorKind::Interrupted.into())
 }
 
-/// The first object that `parse` makes something of.
+/// The first object that `parse` makes something of, and whether the list has changed meanwhile.
 pub(crate) fn find<T>(
     protocol: isize,
     kind: u16,
     body: &[u8],
     parse: impl Fn(&[u8]) -> Option<T>,
-) -> io::Result<Option<T>> {
+) -> io::Result<(Option<T>, bool)> {
     let each =
         |message: &[u8]| parse(message).map_or(ControlFlow::Continue(()), ControlFlow::Break);
-    retry(|| exchange(protocol, kind, libc::NLM_F_DUMP, body, each))
-}
-
-fn retry<T>(attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    let is_final = |result: &io::Result<T>| {
-        !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Interrupted)
-    };
-    (1..ATTEMPTS).map(|_| attempt()).find(is_final).unwrap_or_else(&attempt)
+    exchange(protocol, kind, libc::NLM_F_DUMP, body, each)
 }
 
 fn exchange<T>(
@@ -133,7 +139,7 @@ fn exchange<T>(
     flags: libc::c_int,
     body: &[u8],
     mut each: impl FnMut(&[u8]) -> ControlFlow<T>,
-) -> io::Result<Option<T>> {
+) -> io::Result<(Option<T>, bool)> {
     let socket = Socket::new(protocol)?;
     socket.set_ext_ack(true)?;
     socket.set_cap_ack(true)?;
@@ -142,21 +148,31 @@ fn exchange<T>(
     let (len, flags) = ((HEADER_LEN + body.len()) as u32, (libc::NLM_F_REQUEST | flags) as u16);
     let header = [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
     socket.send(&[&header.concat(), body].concat(), 0)?;
+    let mut was_disturbed = false;
     loop {
-        for (kind, flags, body) in messages(&socket.recv_from_full()?.0) {
-            if flags & libc::NLM_F_DUMP_INTR as u16 != 0 {
-                return Err(io::ErrorKind::Interrupted.into());
-            }
+        for (kind, flags, body) in messages(&receive(&socket)?) {
+            was_disturbed |= flags & libc::NLM_F_DUMP_INTR as u16 != 0;
             match kind.into() {
-                libc::NLMSG_DONE => return outcome(body, 0).map(|()| None),
-                libc::NLMSG_ERROR => return outcome(body, flags).map(|()| None),
+                libc::NLMSG_DONE => return outcome(body, 0).map(|()| (None, was_disturbed)),
+                libc::NLMSG_ERROR => return outcome(body, flags).map(|()| (None, was_disturbed)),
                 _ => {}
             }
             if let ControlFlow::Break(found) = each(body) {
-                return Ok(Some(found));
+                return Ok((Some(found), was_disturbed));
             }
         }
     }
+}
+
+/// The kernel fills as much as a reader has offered before, up to 32 KiB. For each datagram of some
+/// dumps it walks the list from its start, so large ones matter.
+fn receive(socket: &Socket) -> io::Result<Vec<u8>> {
+    let mut datagram = Vec::with_capacity(32 << 10);
+    let len = socket.recv(&mut datagram, libc::MSG_PEEK | libc::MSG_TRUNC)?;
+    datagram.clear();
+    datagram.reserve(len);
+    socket.recv(&mut datagram, 0)?;
+    Ok(datagram)
 }
 
 fn outcome(body: &[u8], flags: u16) -> io::Result<()> {
