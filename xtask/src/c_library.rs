@@ -24,14 +24,39 @@ pub(crate) fn install(built: &Path, prefix: &Path) -> Result<()> {
     let description = description.replace("@VERSION@", env!("CARGO_PKG_VERSION"));
     fs::write(lib.join("pkgconfig/quicstamp.pc"), description)?;
 
-    let copy = |from: &str, to: &str| {
-        let mut strip = Command::new("objcopy");
-        // No C linker needs the bitcode, and an older one chokes on it.
-        strip.args(["--strip-unneeded", "--remove-section=.llvmbc", "--remove-section=.llvmcmd"]);
-        strip.args([built.join(from), lib.join(to)]).run()
-    };
-    copy("libquicstamp_c.so", SONAME)?;
-    copy("libquicstamp_c.a", "libquicstamp.a")?;
+    strip(&built.join("libquicstamp_c.so"), &lib.join(SONAME)).run()?;
+    seal(&built.join("libquicstamp_c.a"), &lib.join("libquicstamp.a"))?;
     let _ = fs::remove_file(lib.join("libquicstamp.so"));
     Ok(symlink(SONAME, lib.join("libquicstamp.so"))?)
+}
+
+fn strip(from: &Path, to: &Path) -> Command {
+    let mut strip = Command::new("objcopy");
+    // No C linker needs the bitcode, and an older one chokes on it.
+    strip.args(["--strip-unneeded", "--remove-section=.llvmbc", "--remove-section=.llvmcmd"]);
+    strip.args([from, to]);
+    strip
+}
+
+/// Makes an archive of one object, in which only the library's own names are global.
+///
+/// Rust's archive also offers its runtime and its mathematics. The first clashes with another Rust
+/// library's, and the second would take the place of libm's in the whole program.
+fn seal(archive: &Path, sealed: &Path) -> Result<()> {
+    let [plain, object] = ["plain.a", "quicstamp.o"].map(|name| sealed.with_file_name(name));
+    strip(archive, &plain).run()?;
+    let header = fs::read_to_string(Path::new(SOURCE).join("include/quicstamp.h"))?;
+    let functions =
+        header.lines().filter(|line| !line.starts_with([' ', '/', 't', '#'])).filter_map(|line| {
+            let (start, _) = line.split_once('(')?;
+            start.rsplit([' ', '*']).next()
+        });
+    let mut link = Command::new("ld");
+    link.args(["--relocatable", "--gc-sections", "--force-group-allocation"]);
+    link.args(functions.map(|name| format!("--require-defined={name}")));
+    link.arg(&plain).arg("-o").arg(&object).run()?;
+    strip(&object, &object).args(["--wildcard", "--keep-global-symbol=quicstamp_*"]).run()?;
+    let _ = fs::remove_file(sealed);
+    Command::new("ar").arg("rcsD").args([sealed, &object]).run()?;
+    Ok([plain, object].iter().try_for_each(fs::remove_file)?)
 }

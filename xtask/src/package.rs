@@ -13,13 +13,14 @@ use crate::host::{Run, install, step};
 const DOCS: &str = "usr/share/doc/quicstamp";
 
 /// Files of the repository, with their places in the package.
-const COPIED: [(&str, &str); 16] = [
+const COPIED: [(&str, &str); 17] = [
     ("packaging/debian/conffiles", "DEBIAN/conffiles"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/postrm", "DEBIAN/postrm"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
     ("packaging/debian/triggers", "DEBIAN/triggers"),
     ("timestamp-user/c/examples/arrivals.c", "usr/share/doc/quicstamp/examples/arrivals.c"),
+    ("timestamp-user/c/examples/receive.c", "usr/share/doc/quicstamp/examples/receive.c"),
     ("packaging/quicstamp.toml", "etc/quicstamp/quicstamp.toml"),
     ("packaging/quicstamp.service", "lib/systemd/system/quicstamp.service"),
     ("packaging/quicstamp-detach.service", "lib/systemd/system/quicstamp-detach.service"),

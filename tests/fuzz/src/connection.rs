@@ -14,6 +14,7 @@ pub(crate) const PACKETS: &[&str] = &[
     "00  00 01 01 01  00 01 04 0800c0ff  01 01 05 0202000001  03 01 0c 83178307 02000001 01 00 01 0a",
     "03  00 01 01 01  00 01 01 01  01 01 05 0202000001  03 01 0c 83178307 02000001 01 00 00 0a",
     "40  00 01 01 01  00 01 01 01  01 01 08 0302000001 010000  03 01 0d 40b1 02000001 02 0250 01 00010a",
+    "41  00 01 01 01  01 01 05 0201000000  00 79 01 01  01 01 05 0202000000  03 01 09 42f54100 0202000000",
     "01  00 01 01 01  01 01 05 0201000000  03 01 06 020100000000",
     "02  00 01 01 01  01 01 05 0201000000  03 01 06 340109000000",
     "04  40 01 01 01  00 01 01 01  01 01 0c 3e0101000000 3e0001000000  00 01 04 7e750100",
@@ -23,7 +24,7 @@ pub(crate) const PACKETS: &[&str] = &[
 pub(crate) const PARAMETERS: &[&str] = &[
     "0a 01 05  3e 01 04  8004ac07 02 40ff  8004ac26 01 03  8000ebd9 01 01  8051a7d0 01 07",
     "9fed5311 01 20  9fed5312 01 02  8ff0a001 01 01  8ff0a002 01 0a  8ff0a003 01 03  8ff0a004 01 03",
-    "8ff0a002 01 20  8ff0a003 01 14  50de 00",
+    "8ff0a002 01 20  8ff0a003 01 14  50de 00  80007158 01 03",
 ];
 
 static BASIS: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -51,6 +52,22 @@ pub(crate) fn parameters(input: &[u8]) {
                     <= 5 + extension.max_reserve()
             );
         }
+    }
+}
+
+/// No extension's frame gets past the hook, from a peer that has announced nothing or in a handshake.
+pub(crate) fn unannounced(payload: &[u8]) {
+    let mut config = Config::default();
+    config.ack_formats(&[AckFormat::USUAL, &[AckFormat::Mvfst]].concat()).unwrap();
+    let mut extension = Extension::new(&config, *BASIS);
+    let _ = extension.on_handshake_packet(&mut payload.to_vec());
+    extension.negotiate(&[]).unwrap();
+    let (packet, mut payload) =
+        (Packet { level: Level::OneRtt, path: 0, number: 0 }, payload.to_vec());
+    if !extension.must_drop(packet.level, &payload)
+        && let Ok(len) = extension.on_receive(packet, &mut payload, None, || *BASIS)
+    {
+        assert_eq!(Extension::check_handshake_packet(&payload[..len]), Ok(()));
     }
 }
 

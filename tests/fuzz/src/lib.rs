@@ -46,6 +46,7 @@ pub const TARGETS: &[Target] = &[
         seeds: &[
             "83178307 4064 00 01 04 03 04  02  00 05 417c 0a0a0505  09 05 140a0a0505",
             "8317830a 07 05 00 00 05 010203 01 00 01 0a",
+            "42f5 4064",
             "35 05 4064 02 00 05 000001",
             "02 05 00 00 05 01 00 01 0a",
             "8000ebd9 43e8 4064 1e 04 c0000201",
@@ -87,6 +88,7 @@ fn headers(frame: &[u8]) {
 
 /// What has parsed can be read to its end, and path data survives being written again.
 fn frames(payload: &[u8]) {
+    connection::unannounced(payload);
     for &format in AckFormat::ALL {
         let Ok(Some(Frame { ack: Some(ack), .. })) = Frame::parse_agreed(payload, Some(format))
         else {

@@ -40,12 +40,14 @@ struct Arrival {
 }
 
 /// Sends bursts to the example. Also returns a second listener on its socket.
-fn run_example(rig: &Rig) -> (Vec<Arrival>, Listener) {
+fn run_example(rig: &Rig, name: &str) -> (Vec<Arrival>, Listener) {
     rig.merge_at_server(Some(Duration::from_micros(500))).unwrap();
     let mut example = build(
         rig,
-        "cc -std=c11 -Wall -Wextra -Werror -fsanitize=address share/doc/quicstamp/examples/arrivals.c \
-         $(pkg-config --cflags --libs quicstamp) -o $OUT && readelf -d $OUT | grep -F libquicstamp.so.1",
+        &format!(
+            "cc -std=c11 -Wall -Wextra -Werror -fsanitize=address share/doc/quicstamp/examples/{name}.c \
+             $(pkg-config --cflags --libs quicstamp) -o $OUT && readelf -d $OUT | grep -F libquicstamp.so.1"
+        ),
     );
     example.args([PORT.to_string(), (BURSTS * BURST).to_string()]).stdout(Stdio::piped());
     let mut example = rig.server.namespace.spawn(&mut example).unwrap();
@@ -71,7 +73,7 @@ fn run_example(rig: &Rig) -> (Vec<Arrival>, Listener) {
                 span: start..Monotonic::now().as_nanos(),
                 time: time.trim_end_matches(" ns").parse().unwrap(),
                 source: source.into(),
-                is_merged: place != "1 of 1",
+                is_merged: place.contains(" of ") && place != "1 of 1",
             });
         }
     }
@@ -80,25 +82,67 @@ fn run_example(rig: &Rig) -> (Vec<Arrival>, Listener) {
     (arrivals, witness)
 }
 
+const EXAMPLES: [&str; 2] = ["receive", "arrivals"];
+
 #[test]
-fn the_example_has_each_packets_own_stamp_behind_gro() {
-    let rig = Rig::with_daemon();
-    let (arrivals, witness) = run_example(&rig);
-    assert!(arrivals.iter().any(|arrival| arrival.is_merged));
-    for Arrival { payload, span, time, source, .. } in arrivals {
-        let stamp = witness.stamp(&Datagram::new(&payload, (rig.client.v4, 0).into())).unwrap();
-        assert_eq!((&*source, time), ("xdp", stamp.time.as_nanos()));
-        assert!(span.contains(&time));
+fn the_examples_have_each_packets_own_stamp_behind_gro() {
+    for name in EXAMPLES {
+        let rig = Rig::with_daemon();
+        let (arrivals, witness) = run_example(&rig, name);
+        // The kernel counts a merged buffer as one datagram.
+        let reads = Rig::sh(&rig.server, "nstat --ignore --noupdate --zeros UdpInDatagrams");
+        let reads: usize = reads.split_whitespace().nth(2).unwrap().parse().unwrap();
+        assert!(reads < arrivals.len(), "{name}: nothing was merged");
+        for Arrival { payload, span, time, source, .. } in arrivals {
+            let stamp = witness.stamp(&Datagram::new(&payload, (rig.client.v4, 0).into())).unwrap();
+            assert_eq!((&*source, time), ("xdp", stamp.time.as_nanos()));
+            assert!(span.contains(&time));
+        }
     }
 }
 
 #[test]
-fn without_a_daemon_it_turns_gro_off_and_has_socket_times() {
-    let (arrivals, _) = run_example(&Rig::without_daemon());
-    // The kernel's timestamps begin a moment after a socket has asked for them.
-    let stamped = Vec::from_iter(arrivals.iter().filter(|arrival| arrival.source != "none"));
-    assert!(stamped.len() > arrivals.len() / 2 && !arrivals.iter().any(|one| one.is_merged));
-    assert!(stamped.iter().all(|one| one.source == "socket" && one.span.contains(&one.time)));
+fn without_a_daemon_they_turn_gro_off_and_have_socket_times() {
+    for name in EXAMPLES {
+        let (arrivals, _) = run_example(&Rig::without_daemon(), name);
+        // The kernel's timestamps begin a moment after a socket has asked for them.
+        let stamped = Vec::from_iter(arrivals.iter().filter(|arrival| arrival.source != "none"));
+        assert!(stamped.len() > arrivals.len() / 2 && !arrivals.iter().any(|one| one.is_merged));
+        assert!(stamped.iter().all(|one| one.source == "socket" && one.span.contains(&one.time)));
+    }
+}
+
+#[test]
+fn it_is_a_guest_in_its_process_linked_either_way() {
+    for library in ["$(pkg-config --libs quicstamp)", "lib/libquicstamp.a"] {
+        let rig = Rig::without_daemon();
+        let line = format!("cc -Wall -Wextra -Werror $TESTS/guest.c -I include {library} -o $OUT");
+        let guest = build(&rig, &line);
+        let mut bounded = Command::new("timeout");
+        bounded.args(["--signal=KILL", "100"]).arg(guest.get_program());
+        bounded.envs(guest.get_envs().map(|(name, value)| (name, value.unwrap())));
+        assert_eq!(Rig::run(&rig.server, &mut bounded).unwrap(), "all holds\n");
+    }
+}
+
+#[test]
+fn its_header_suits_every_standard_and_its_archive_offers_only_its_own_names() {
+    let rig = Rig::without_daemon();
+    build(
+        &rig,
+        "set -e
+         for s in c89 c99 c11 c17 c2x c++98 c++11 c++14 c++17 c++20 c++23; do
+             echo '#include <quicstamp.h>' |
+                 cc -x ${s%%[0-9]*} -std=$s -Wall -Wextra -pedantic -Werror -fsyntax-only -I include -
+         done
+         nm --defined-only --extern-only --just-symbols lib/libquicstamp.a | sort > $OUT
+         nm --defined-only --dynamic --just-symbols lib/libquicstamp.so | sort | cmp - $OUT",
+    );
+    let names = std::fs::read_to_string(rig.path("program")).unwrap();
+    assert!(
+        names.contains("quicstamp_receive")
+            && names.lines().all(|one| one.starts_with("quicstamp_"))
+    );
 }
 
 #[test]

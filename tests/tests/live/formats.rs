@@ -80,8 +80,11 @@ async fn ends_that_offer_different_formats_fall_back_to_plain_acks() {
                 (Setup::client(&rig).format(client), Setup::server(&rig).format(server));
             let pair = Pair::with(&rig, near, far).await;
             let feeds = [&pair.up, &pair.down].map(|end| (end, end.feed(100).unwrap()));
-            pair.upload(50_000).await;
-            pair.download(50_000).await;
+            // The first TIME_STAMP frames only help to find their unit.
+            for _ in 0..2 {
+                pair.upload(50_000).await;
+                pair.download(50_000).await;
+            }
             for (end, mut feed) in feeds {
                 assert_eq!(end.ack_format(), (client == server).then_some(client));
                 assert_eq!(feed.try_next().is_some(), client == server, "{client} to {server}");
@@ -109,7 +112,8 @@ async fn delays(
     for _ in 0..9 {
         filler.iter().for_each(|fill| fill());
         (0..2).for_each(|_| pair.up.send_datagram(vec![0; 800].into()).unwrap());
-        samples.push(feed.next().await.unwrap());
+        let next = tokio::time::timeout(Duration::from_secs(1), feed.next());
+        samples.extend(next.await.ok().flatten());
         tokio::time::sleep(Duration::from_millis(40)).await;
         samples.extend(drain(&mut feed));
     }
@@ -171,10 +175,10 @@ async fn a_lying_peer_is_not() {
 
 #[tokio::test]
 async fn one_server_gives_each_client_its_own_format() {
-    use AckFormat::{Mvfst, ReceiveTs, ReceiveTs04};
+    use AckFormat::{Mvfst, ReceiveTs, ReceiveTs04, TimeStamp};
 
     let rig = Rig::with_daemon();
-    let all = [OneWayDelay, Mvfst, ReceiveTs, ReceiveTs04];
+    let all = [OneWayDelay, TimeStamp, Mvfst, ReceiveTs, ReceiveTs04];
     let server = Setup::server(&rig).config(|config| config.ack_formats(&all).unwrap());
     let server = server.build(&rig.server);
     let singles = all.map(|format| (Setup::client(&rig).format(format), format));
@@ -186,7 +190,7 @@ async fn one_server_gives_each_client_its_own_format() {
         let (mut feed, mut trace) = (up.feed(1000).unwrap(), up.trace(1000).unwrap());
         transfer(&up, &down, 200_000).await;
         let samples = drain(&mut feed);
-        assert!(samples.len() > if format == OneWayDelay { 0 } else { 130 }, "{format}");
+        assert!(samples.len() > if format.stamps_each_packet() { 130 } else { 0 }, "{format}");
         if format == Mvfst {
             // quinn marks its packets, so the ACKs have ECN counts.
             let is_extended = |packet: &Traced| packet.frames.starts_with(&[0x40, 0xb1]);

@@ -52,6 +52,18 @@ async fn the_queue_is_short_where_cubics_is_long_also_after_a_migration() {
     await_second(&ours, is_full_and_short).await;
 }
 
+#[tokio::test]
+async fn it_goes_by_time_stamp_frames_too() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 10, 1_000_000);
+    let client = Setup::client(&rig).format(AckFormat::TimeStamp).transport(|transport| {
+        transport.congestion_controller_factory(Arc::new(LowLatencyConfig::default()))
+    });
+    let pair = Pair::with(&rig, client, Setup::server(&rig).format(AckFormat::TimeStamp)).await;
+    pair.upload(1_500_000).await;
+    assert_eq!(pair.up.controller_times(), Some(Times::Stamps));
+}
+
 /// Sends a frame every 30 ms at the `rate`, until that is `wanted`.
 async fn encode(flow: &Flow, mut rate: impl FnMut() -> Rate, wanted: std::ops::Range<u64>) {
     let (start, period) = (Instant::now(), Duration::from_millis(30));

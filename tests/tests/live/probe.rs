@@ -80,7 +80,7 @@ fn it_says_what_it_does_not_know_and_why() {
     assert!(warnings.contains("socket timestamps") && warnings.contains("faster than"), "{report}");
 
     drop(serve);
-    let _serve = rig.serve(&["--ack-format", "one-way-delay"]);
+    let _serve = rig.serve(&["--ack-format", "time-stamp"]);
     assert!(
         brief(&rig, &[V4, "--insecure"]).unwrap_err().contains("does not offer receive timestamps")
     );
@@ -91,9 +91,12 @@ fn it_says_what_it_does_not_know_and_why() {
         "--duration",
         "1",
         "--ack-format",
-        "one-way-delay",
+        "time-stamp",
+        "--qlog",
     ]);
-    let text = Rig::run(&rig.server, &mut text).unwrap();
+    let text = Rig::run(&rig.server, text.arg(rig.path("qlog"))).unwrap();
+    let qlog = std::fs::read_to_string(rig.path("qlog")).unwrap();
+    assert!(qlog.contains(r#""name":"TIME_STAMP""#) && qlog.contains("time_stamp_us"));
     assert!(
         text.contains("capacity          unknown") && text.contains("forward queueing  p50"),
         "{text}"

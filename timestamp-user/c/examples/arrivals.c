@@ -1,5 +1,6 @@
 /*
- * Prints when each datagram arrived at a UDP port, with recvmmsg and GRO.
+ * Prints when each datagram arrived at a UDP port, for a program that must read its socket itself.
+ * receive.c is the short way.
  *
  *     cc arrivals.c $(pkg-config --cflags --libs quicstamp) -o arrivals
  *     ./arrivals 4433 1000
@@ -93,12 +94,14 @@ int main(int argc, char **argv) {
         bool filled;
         int count = check(quicstamp_read(listener, read_socket, &filled));
         uint64_t times[BUFFERS];
+        const void *peers[BUFFERS];
         for (int i = 0; i < count; i++) {
             struct timespec time = {0};
             control(&messages[i].msg_hdr, SOL_SOCKET, SCM_TIMESTAMPING, &time, sizeof time);
             times[i] = time.tv_sec * UINT64_C(1000000000) + time.tv_nsec;
+            peers[i] = &slots[i].peer;
         }
-        check(quicstamp_socket_times(listener, times, count, filled));
+        check(quicstamp_socket_times_from(listener, times, peers, count, filled));
         for (int i = 0; i < count; i++) left -= print_buffer(listener, i, times[i]);
         check(quicstamp_set_gro(listener, check(quicstamp_wants_gro(listener))));
     }

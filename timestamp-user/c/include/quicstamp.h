@@ -2,8 +2,9 @@
  * libquicstamp tells a QUIC stack when each datagram arrived. This file is generated.
  *
  * A function returns a negative QUICSTAMP_ERROR_ code if it fails, and quicstamp_last_error() then
- * says why. A null pointer is such a failure, unless it is said to be allowed. Any other pointer must
- * be valid for what it is said to point at. Times are nanoseconds of CLOCK_MONOTONIC, unless stated.
+ * says why. A null pointer is such a failure, unless it has a length of 0 or is said to be allowed.
+ * Any other pointer must be valid for what it is said to point at. Times are nanoseconds of
+ * CLOCK_MONOTONIC, unless stated. A thread can be cancelled only in the two functions that read.
  *
  * A struct that begins with `size` may grow in later releases: set that field to its sizeof.
  *
@@ -83,6 +84,16 @@
  * mvfst's frames 0xb0 and 0xb1. The section begins with the latest packet's number and time.
  */
 #define QUICSTAMP_FORMAT_MVFST 3
+
+/**
+ * The bytes that quicstamp_receive() needs for each buffer that it is to read.
+ */
+#define QUICSTAMP_BUFFER_LEN 65600
+
+/**
+ * The datagrams that one such buffer can hold.
+ */
+#define QUICSTAMP_BUFFER_DATAGRAMS 128
 
 /**
  * The stamps of one UDP socket.
@@ -166,7 +177,7 @@ typedef struct quicstamp_buffer {
    */
   const void *peer;
   /**
-   * Its length.
+   * Its length. It may be 0 unless connection IDs are empty.
    */
   size_t peer_len;
   /**
@@ -235,8 +246,47 @@ typedef struct quicstamp_timestamp {
 } quicstamp_timestamp;
 
 /**
+ * A datagram that has been read. Its pointers lead into the caller's memory. This struct is used
+ * in arrays, and so never grows.
+ */
+typedef struct quicstamp_datagram {
+  /**
+   * The UDP payload, which may be decrypted in place.
+   */
+  uint8_t *data;
+  /**
+   * Its length.
+   */
+  size_t len;
+  /**
+   * When it arrived.
+   */
+  struct quicstamp_stamp stamp;
+  /**
+   * The sender, as a sockaddr_in or a sockaddr_in6.
+   */
+  const void *peer;
+  /**
+   * Its length.
+   */
+  size_t peer_len;
+  /**
+   * The address that it was sent to, with port 0. It is NULL unless the socket asks for packet info.
+   */
+  const void *local;
+  /**
+   * The index of the device that it came in on, or 0 in that case.
+   */
+  uint32_t device;
+  /**
+   * The two ECN bits, if the socket asks for the traffic class.
+   */
+  uint32_t ecn;
+} quicstamp_datagram;
+
+/**
  * Reads up to `most` buffers from the socket, and returns how many, or -1 with errno set. It must not
- * throw, and not call quicstamp_read().
+ * throw, and not call quicstamp_read(). Its thread may be cancelled.
  */
 typedef int (*quicstamp_reader)(void *context, unsigned int most);
 
@@ -323,6 +373,8 @@ int quicstamp_encode_ranges(const struct quicstamp_ranges *ranges,
  * Reads the section at the start of `bytes` into `timestamps`, newest first. Returns its length, and
  * sets `*count`. If that is above `capacity`, this fails with QUICSTAMP_ERROR_SPACE.
  *
+ * A time above 2^64-1 nanoseconds is left out.
+ *
  * Threads: any.
  */
 int quicstamp_decode_ranges(const struct quicstamp_ranges *ranges,
@@ -331,6 +383,32 @@ int quicstamp_decode_ranges(const struct quicstamp_ranges *ranges,
                             struct quicstamp_timestamp *timestamps,
                             size_t capacity,
                             size_t *count);
+
+extern ptrdiff_t recvfrom(int socket,
+                          void *data,
+                          size_t len,
+                          int flags,
+                          void *peer,
+                          socklen_t *peer_len);
+
+/**
+ * Reads the socket once, fills `datagrams`, and returns how many. For each buffer that the read is to
+ * take, up to 32, give QUICSTAMP_BUFFER_LEN bytes of `memory` and QUICSTAMP_BUFFER_DATAGRAMS of `capacity`.
+ *
+ * It waits, fails and can be cancelled just as recvmsg() with `flags`, which are 0 or MSG_DONTWAIT.
+ * It then returns QUICSTAMP_ERROR_SYSTEM with errno set, or 0 once the socket is shut down.
+ *
+ * The first call turns SO_TIMESTAMPING on, so make one early. Each sets UDP_GRO as
+ * quicstamp_wants_gro() advises, unless you have called quicstamp_set_gro().
+ *
+ * Threads: any.
+ */
+int quicstamp_receive(const struct quicstamp_listener *listener,
+                      uint8_t *memory,
+                      size_t len,
+                      struct quicstamp_datagram *datagrams,
+                      size_t capacity,
+                      int flags);
 
 /**
  * Turns the socket timestamps of one read from CLOCK_REALTIME to CLOCK_MONOTONIC, in place, and
@@ -347,6 +425,18 @@ int quicstamp_socket_times(const struct quicstamp_listener *listener,
                            bool filled);
 
 /**
+ * The same, with a pointer in `peers` to the sender of each buffer: a sockaddr_in or a sockaddr_in6.
+ * A batch over loopback does arrive at once, and so keeps its time. `peers` may be NULL.
+ *
+ * Threads: any, but call it for each read in turn.
+ */
+int quicstamp_socket_times_from(const struct quicstamp_listener *listener,
+                                uint64_t *times,
+                                const void *const *peers,
+                                size_t count,
+                                bool filled);
+
+/**
  * Returns 1 if UDP_GRO should be on, and 0 if it should be off because the daemon has no stamps for
  * this socket. Merged datagrams then have none. The answer follows the lookups, and does not flap.
  *
@@ -355,7 +445,8 @@ int quicstamp_socket_times(const struct quicstamp_listener *listener,
 int quicstamp_wants_gro(const struct quicstamp_listener *listener);
 
 /**
- * Turns UDP_GRO on or off, and returns 0. From then on, read through quicstamp_read().
+ * Turns UDP_GRO on or off, and returns 0. From then on, read through quicstamp_read() or
+ * quicstamp_receive().
  *
  * If you turn the option off yourself, merged datagrams that the socket still holds are read as one.
  *
@@ -367,6 +458,7 @@ int quicstamp_set_gro(const struct quicstamp_listener *listener,
 /**
  * Calls `reader` with `context`, which may be NULL, while no merged buffer can be misread. Returns
  * what that returns. If the read fails, so does this, with QUICSTAMP_ERROR_SYSTEM and errno set.
+ * Only the reader waits for a datagram, and no thread waits for another's reader.
  *
  * Threads: any.
  */

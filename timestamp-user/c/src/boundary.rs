@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{fmt, slice};
+use std::ptr::NonNull;
+use std::{fmt, io, slice};
 
 /// A pointer is null, or a value is out of range.
 pub const QUICSTAMP_ERROR_ARGUMENT: c_int = -1;
@@ -49,8 +50,37 @@ impl Failure {
 
 pub(crate) const NULL: Failure = Failure::argument(c"a pointer is null");
 
+impl Failure {
+    /// A call on the program's socket has failed. The program finds the cause in `errno`.
+    pub(crate) fn of_socket(error: &io::Error, errno: &mut Option<c_int>) -> Self {
+        *errno = Some(error.raw_os_error().unwrap_or(libc::EIO));
+        Self::new(QUICSTAMP_ERROR_SYSTEM, c"the read has failed; errno says why")
+    }
+}
+
+pub(crate) fn set_errno(errno: Option<c_int>) {
+    // SAFETY: this is the thread's own.
+    errno.into_iter().for_each(|errno| unsafe { libc::__errno_location().write(errno) });
+}
+
 /// Runs the body of an exported function.
+///
+/// `pthread_cancel` unwinds a thread from within a system call, which Rust's frames allow only if
+/// they hold nothing to drop. So it has to wait until the body is over.
 pub(crate) fn export(body: impl FnOnce() -> Result<c_int, Failure>) -> c_int {
+    const PTHREAD_CANCEL_DISABLE: c_int = 1;
+    unsafe extern "C" {
+        safe fn pthread_setcancelstate(state: c_int, before: &mut c_int) -> c_int;
+    }
+    let mut before = 0;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut before);
+    let result = export_pure(body);
+    pthread_setcancelstate(before, &mut 0);
+    result
+}
+
+/// The same for one that makes no system call.
+pub(crate) fn export_pure(body: impl FnOnce() -> Result<c_int, Failure>) -> c_int {
     let bug = |_| Err(Failure::new(QUICSTAMP_ERROR_INTERNAL, c"the library has panicked"));
     catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(bug).unwrap_or_else(
         |Failure(code, text)| {
@@ -60,12 +90,13 @@ pub(crate) fn export(body: impl FnOnce() -> Result<c_int, Failure>) -> c_int {
     )
 }
 
-/// No array is longer, so each count fits a return value.
-fn check<T>(start: *const T, len: usize) -> Result<(), Failure> {
+/// No array is longer, so each count fits a return value. An empty one needs no pointer.
+fn check<T>(start: *const T, len: usize) -> Result<*mut T, Failure> {
     match (start.is_null(), c_int::try_from(len)) {
+        (_, Ok(0)) => Ok(NonNull::dangling().as_ptr()),
         (true, _) => Err(NULL),
         (_, Err(_)) => Err(Failure::argument(c"a length is above INT_MAX")),
-        _ => Ok(()),
+        _ => Ok(start.cast_mut()),
     }
 }
 
@@ -74,7 +105,7 @@ fn check<T>(start: *const T, len: usize) -> Result<(), Failure> {
 /// Unless it is null, `start` must point at `len` values that nothing changes meanwhile.
 pub(crate) unsafe fn array<'a, T>(start: *const T, len: usize) -> Result<&'a [T], Failure> {
     // SAFETY: as the caller has promised.
-    check(start, len).map(|()| unsafe { slice::from_raw_parts(start, len) })
+    check(start, len).map(|start| unsafe { slice::from_raw_parts(start, len) })
 }
 
 /// # Safety
@@ -82,7 +113,7 @@ pub(crate) unsafe fn array<'a, T>(start: *const T, len: usize) -> Result<&'a [T]
 /// Unless it is null, `start` must point at `len` values that nothing else uses meanwhile.
 pub(crate) unsafe fn array_mut<'a, T>(start: *mut T, len: usize) -> Result<&'a mut [T], Failure> {
     // SAFETY: as the caller has promised.
-    check(start, len).map(|()| unsafe { slice::from_raw_parts_mut(start, len) })
+    check(start, len).map(|start| unsafe { slice::from_raw_parts_mut(start, len) })
 }
 
 /// Checks a struct that begins with its size. One from a later header is longer, and its further

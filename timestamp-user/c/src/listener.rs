@@ -1,23 +1,24 @@
 //! A socket's registration.
 
 use std::ffi::{CStr, OsStr, c_char, c_int};
+use std::net::UdpSocket;
 use std::os::fd::BorrowedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::{Arc, Mutex};
-use std::{process, ptr};
+use std::ptr;
+use std::sync::Arc;
 
 use quicstamp_client::{self as client, Error, ForeignSocket};
 
+use crate::advice::Advice;
 use crate::boundary::{Failure, NULL, array_mut, export, sized};
-use crate::socket::Advice;
-use crate::{QUICSTAMP_ERROR_ARGUMENT, QUICSTAMP_ERROR_FORKED, QUICSTAMP_ERROR_SYSTEM};
+use crate::{QUICSTAMP_ERROR_ARGUMENT, QUICSTAMP_ERROR_FORKED, QUICSTAMP_ERROR_SYSTEM, process};
 
 /// The stamps of one UDP socket.
 pub struct Listener {
     pub(crate) inner: client::Listener,
     pub(crate) socket: ForeignSocket,
-    pub(crate) advice: Mutex<Advice>,
-    process: u32,
+    pub(crate) advice: Advice,
+    process: u64,
 }
 
 impl Listener {
@@ -30,7 +31,7 @@ impl Listener {
         // SAFETY: as the caller has promised.
         let listener = unsafe { listener.as_ref() }.ok_or(NULL)?;
         let text = c"the listener is the parent process's; register again after fork()";
-        (listener.process == process::id())
+        process::is_own(listener.process)
             .then_some(listener)
             .ok_or(Failure::new(QUICSTAMP_ERROR_FORKED, text))
     }
@@ -86,14 +87,17 @@ pub unsafe extern "C" fn quicstamp_register(
         }
         // SAFETY: the caller keeps the descriptor open through this call.
         let socket = unsafe { BorrowedFd::borrow_raw(socket) }.try_clone_to_owned();
-        let socket = Arc::new(socket.map_err(|error| match error.raw_os_error() {
-            Some(libc::EBADF) => Failure::because(QUICSTAMP_ERROR_ARGUMENT, Error::NotUdp),
-            _ => Failure::because(QUICSTAMP_ERROR_SYSTEM, error),
-        })?);
+        let socket =
+            Arc::new(socket.map(UdpSocket::from).map_err(|error| match error.raw_os_error() {
+                Some(libc::EBADF) => Failure::because(QUICSTAMP_ERROR_ARGUMENT, Error::NotUdp),
+                _ => Failure::because(QUICSTAMP_ERROR_SYSTEM, error),
+            })?);
         let inner = client::Listener::register_shared(socket.clone(), &settings);
         let inner = inner.map_err(|error| Failure::because(QUICSTAMP_ERROR_ARGUMENT, error))?;
-        let (socket, advice) = (ForeignSocket::new(socket), Advice::new(&inner).into());
-        *out = Box::into_raw(Box::new(Listener { inner, socket, advice, process: process::id() }));
+        let (socket, advice) = (ForeignSocket::new(socket), Advice::new(&inner));
+        process::prepare();
+        *out =
+            Box::into_raw(Box::new(Listener { inner, socket, advice, process: process::mark() }));
         Ok(0)
     })
 }

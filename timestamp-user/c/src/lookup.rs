@@ -1,13 +1,12 @@
 //! When did these datagrams arrive?
 
 use std::ffi::{c_int, c_void};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
-use libc::{sa_family_t, sockaddr_in, sockaddr_in6};
 use quicstamp_client::{Datagram, Monotonic, Source, StampSource};
 
-use crate::boundary::{Failure, NULL, array, array_mut, export, sized};
-use crate::{Listener, QUICSTAMP_ERROR_SPACE};
+use crate::boundary::{Failure, NULL, array, array_mut, export_pure, sized};
+use crate::{Listener, QUICSTAMP_ERROR_SPACE, address};
 
 /// The datagram has no stamp. Report none for it.
 pub const QUICSTAMP_SOURCE_NONE: u32 = 0;
@@ -20,6 +19,8 @@ pub const QUICSTAMP_SOURCE_SOCKET: u32 = 3;
 
 /// So many lookups overlap their cache misses.
 const BATCH: usize = 16;
+
+const NOBODY: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
 
 /// When a datagram arrived.
 #[repr(C)]
@@ -45,7 +46,7 @@ pub struct Buffer {
     pub segment_size: usize,
     /// The sender, as a sockaddr_in or a sockaddr_in6.
     pub peer: *const c_void,
-    /// Its length.
+    /// Its length. It may be 0 unless connection IDs are empty.
     pub peer_len: usize,
     /// The fallback, from quicstamp_socket_times(), or 0. It is never used for merged datagrams.
     pub socket_time: u64,
@@ -64,7 +65,7 @@ pub unsafe extern "C" fn quicstamp_lookup(
     stamps: *mut Stamp,
     capacity: usize,
 ) -> c_int {
-    export(|| {
+    export_pure(|| {
         // SAFETY: the header asks for valid pointers.
         let (listener, buffer, out) = unsafe {
             (listener.as_ref().ok_or(NULL)?, sized(buffer)?, array_mut(stamps, capacity)?)
@@ -73,8 +74,8 @@ pub unsafe extern "C" fn quicstamp_lookup(
         let (data, peer) = unsafe {
             (array(buffer.data, buffer.len)?, array(buffer.peer.cast(), buffer.peer_len)?)
         };
-        let peer =
-            address(peer).ok_or(Failure::argument(c"the peer is no IPv4 or IPv6 address"))?;
+        let peer = address::read(peer).or(peer.is_empty().then_some(NOBODY));
+        let peer = peer.ok_or(Failure::argument(c"the peer is no IPv4 or IPv6 address"))?;
         let stride = if buffer.segment_size == 0 { data.len().max(1) } else { buffer.segment_size };
         let count = data.len().div_ceil(stride);
         let too_many = Failure::new(QUICSTAMP_ERROR_SPACE, c"there are more datagrams than stamps");
@@ -84,17 +85,31 @@ pub unsafe extern "C" fn quicstamp_lookup(
         blank.merged = count > 1;
         blank.buffer_time =
             (buffer.socket_time > 0).then(|| Monotonic::from_nanos(buffer.socket_time));
-        let mut payloads = data.chunks(stride);
-        for out in out.chunks_mut(BATCH) {
-            let (mut datagrams, mut found) = ([blank; BATCH], [None; BATCH]);
-            for (datagram, payload) in datagrams[..out.len()].iter_mut().zip(&mut payloads) {
-                datagram.payload = payload;
-            }
-            listener.inner.stamp_all(&datagrams[..out.len()], &mut found);
-            out.iter_mut().zip(found).for_each(|(out, stamp)| *out = stamp.into());
-        }
+        let datagrams = data.chunks(stride).map(|payload| {
+            blank.payload = payload;
+            blank
+        });
+        listener.look_up(datagrams, out.iter_mut());
         Ok(count as c_int)
     })
+}
+
+impl Listener {
+    /// Fills one of `stamps` for each of the `datagrams`.
+    pub(crate) fn look_up<'a>(
+        &self,
+        datagrams: impl Iterator<Item = Datagram<'a>>,
+        mut stamps: impl Iterator<Item = &'a mut Stamp>,
+    ) {
+        let mut datagrams = datagrams.peekable();
+        while let Some(&first) = datagrams.peek() {
+            let (mut batch, mut found) = ([first; BATCH], [None; BATCH]);
+            let len = batch.iter_mut().zip(&mut datagrams).map(|(to, from)| *to = from).count();
+            self.inner.stamp_all(&batch[..len], &mut found);
+            self.advice.note_merging(first.merged);
+            found[..len].iter().zip(&mut stamps).for_each(|(&stamp, out)| *out = stamp.into());
+        }
+    }
 }
 
 impl From<Option<quicstamp_client::Stamp>> for Stamp {
@@ -106,28 +121,5 @@ impl From<Option<quicstamp_client::Stamp>> for Stamp {
             None => QUICSTAMP_SOURCE_NONE,
         };
         Self { time: stamp.map_or(0, |stamp| stamp.time.as_nanos()), source, reserved: 0 }
-    }
-}
-
-fn address(bytes: &[u8]) -> Option<SocketAddr> {
-    /// # Safety
-    ///
-    /// Any bits must be a valid `T`.
-    unsafe fn read<T>(bytes: &[u8]) -> Option<T> {
-        // SAFETY: the bytes are there.
-        (bytes.len() >= size_of::<T>())
-            .then(|| unsafe { bytes.as_ptr().cast::<T>().read_unaligned() })
-    }
-
-    // SAFETY: these are plain C types.
-    unsafe {
-        match read::<sa_family_t>(bytes)?.into() {
-            libc::AF_INET => read(bytes).map(|v4: sockaddr_in| {
-                (v4.sin_addr.s_addr.to_ne_bytes(), u16::from_be(v4.sin_port)).into()
-            }),
-            libc::AF_INET6 => read(bytes)
-                .map(|v6: sockaddr_in6| (v6.sin6_addr.s6_addr, u16::from_be(v6.sin6_port)).into()),
-            _ => None,
-        }
     }
 }

@@ -102,6 +102,8 @@ pub unsafe extern "C" fn quicstamp_encode_ranges(
 /// Reads the section at the start of `bytes` into `timestamps`, newest first. Returns its length, and
 /// sets `*count`. If that is above `capacity`, this fails with QUICSTAMP_ERROR_SPACE.
 ///
+/// A time above 2^64-1 nanoseconds is left out.
+///
 /// Threads: any.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn quicstamp_decode_ranges(
@@ -126,16 +128,15 @@ pub unsafe extern "C" fn quicstamp_decode_ranges(
         let malformed = |error| Failure::because(QUICSTAMP_ERROR_ENCODING, error);
         let (section, len) =
             Timestamps::read(format, ranges.largest_acked, bytes).map_err(malformed)?;
-        count[0] = section.count() as usize;
+        let stamps = section.decode(exponent).map_err(malformed)?.filter_map(|stamp| {
+            let time = u64::try_from(stamp.time.as_nanos() + u128::from(ranges.basis)).ok()?;
+            Some(Timestamp { packet_number: stamp.packet_number, time })
+        });
+        count[0] = stamps.clone().count();
         let too_many =
             Failure::new(QUICSTAMP_ERROR_SPACE, c"the section has more timestamps than fit");
         let out = out.get_mut(..count[0]).ok_or(too_many)?;
-        for (out, stamp) in out.iter_mut().zip(section.decode(exponent).map_err(malformed)?) {
-            let time = u64::try_from(stamp.time.as_nanos() + u128::from(ranges.basis));
-            let too_late =
-                Failure::new(QUICSTAMP_ERROR_ENCODING, c"a time is above 2^64-1 nanoseconds");
-            *out = Timestamp { packet_number: stamp.packet_number, time: time.or(Err(too_late))? };
-        }
+        out.iter_mut().zip(stamps).for_each(|(out, stamp)| *out = stamp);
         Ok(len as c_int)
     })
 }

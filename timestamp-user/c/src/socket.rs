@@ -1,21 +1,19 @@
-//! Socket timestamps, and GRO.
+//! Socket timestamps and GRO, for a program that reads its socket itself.
 
+use std::cell::Cell;
 use std::ffi::{c_int, c_uint, c_void};
 use std::io;
-use std::sync::PoisonError;
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::Relaxed;
 
-use quicstamp_client::{self as client, Lookups};
+use quicstamp_client::Turn;
 
-use crate::boundary::{Failure, NULL, array_mut, export};
-use crate::{Listener, QUICSTAMP_ERROR_SYSTEM};
+use crate::boundary::{Failure, NULL, array, array_mut, export, set_errno};
+use crate::{Listener, address};
 
-/// The rings must answer for this long before GRO is advised again. Each time doubles it.
-const PATIENCE: Duration = Duration::from_millis(500);
-const MAX_DOUBLINGS: u32 = 7;
-
-/// Advice rests on at least so many lookups, so a stray datagram changes nothing.
-const EVIDENCE: u64 = 32;
+thread_local! {
+    /// Of the read that this thread is in. It ends with the thread, if that never returns from it.
+    static TURN: Cell<Option<Turn>> = const { Cell::new(None) };
+}
 
 /// Turns the socket timestamps of one read from CLOCK_REALTIME to CLOCK_MONOTONIC, in place, and
 /// returns 0. Pass the software time of SO_TIMESTAMPING for each buffer in order, or 0 for none.
@@ -31,10 +29,31 @@ pub unsafe extern "C" fn quicstamp_socket_times(
     count: usize,
     filled: bool,
 ) -> c_int {
+    // SAFETY: the header asks for valid pointers, and there are no peers.
+    unsafe { quicstamp_socket_times_from(listener, times, std::ptr::null(), count, filled) }
+}
+
+/// The same, with a pointer in `peers` to the sender of each buffer: a sockaddr_in or a sockaddr_in6.
+/// A batch over loopback does arrive at once, and so keeps its time. `peers` may be NULL.
+///
+/// Threads: any, but call it for each read in turn.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn quicstamp_socket_times_from(
+    listener: *const Listener,
+    times: *mut u64,
+    peers: *const *const c_void,
+    count: usize,
+    filled: bool,
+) -> c_int {
     export(|| {
         // SAFETY: the header asks for valid pointers.
-        let (listener, times) = unsafe { (Listener::own(listener)?, array_mut(times, count)?) };
-        listener.socket.convert(times, filled);
+        let (listener, times, peers) = unsafe {
+            let peers = array(peers, if peers.is_null() { 0 } else { count })?;
+            (Listener::own(listener)?, array_mut(times, count)?, peers)
+        };
+        // SAFETY: as above.
+        let peer = |index: usize| unsafe { address::at(*peers.get(index)?) };
+        listener.socket.convert(times, peer, filled);
         Ok(0)
     })
 }
@@ -48,12 +67,12 @@ pub unsafe extern "C" fn quicstamp_wants_gro(listener: *const Listener) -> c_int
     export(|| {
         // SAFETY: the header asks for a valid pointer.
         let listener = unsafe { Listener::own(listener) }?;
-        let mut advice = listener.advice.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(advice.update(listener.inner.lookups()).into())
+        Ok(listener.advice.wants_gro(&listener.inner).into())
     })
 }
 
-/// Turns UDP_GRO on or off, and returns 0. From then on, read through quicstamp_read().
+/// Turns UDP_GRO on or off, and returns 0. From then on, read through quicstamp_read() or
+/// quicstamp_receive().
 ///
 /// If you turn the option off yourself, merged datagrams that the socket still holds are read as one.
 ///
@@ -62,71 +81,51 @@ pub unsafe extern "C" fn quicstamp_wants_gro(listener: *const Listener) -> c_int
 pub unsafe extern "C" fn quicstamp_set_gro(listener: *const Listener, on: bool) -> c_int {
     export(|| {
         // SAFETY: the header asks for a valid pointer.
-        unsafe { Listener::own(listener) }?.socket.set_gro(on);
+        let listener = unsafe { Listener::own(listener) }?;
+        listener.advice.is_overruled.store(true, Relaxed);
+        listener.socket.set_gro(on);
         Ok(0)
     })
 }
 
 /// Reads up to `most` buffers from the socket, and returns how many, or -1 with errno set. It must not
-/// throw, and not call quicstamp_read().
-pub type Reader = Option<unsafe extern "C" fn(context: *mut c_void, most: c_uint) -> c_int>;
+/// throw, and not call quicstamp_read(). Its thread may be cancelled.
+pub type Reader = Option<unsafe extern "C-unwind" fn(context: *mut c_void, most: c_uint) -> c_int>;
 
 /// Calls `reader` with `context`, which may be NULL, while no merged buffer can be misread. Returns
 /// what that returns. If the read fails, so does this, with QUICSTAMP_ERROR_SYSTEM and errno set.
+/// Only the reader waits for a datagram, and no thread waits for another's reader.
 ///
 /// Threads: any.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn quicstamp_read(
+pub unsafe extern "C-unwind" fn quicstamp_read(
     listener: *const Listener,
     reader: Reader,
     context: *mut c_void,
 ) -> c_int {
     let mut errno = None;
-    let result = export(|| {
+    let mut result = export(|| {
         // SAFETY: the header asks for a valid pointer.
-        let (listener, reader) = (unsafe { Listener::own(listener) }?, reader.ok_or(NULL)?);
-        let read = listener.socket.read(|most| {
-            // SAFETY: the caller has made the function for this context.
-            let count = unsafe { reader(context, most as c_uint) };
-            count.try_into().map_err(|_| io::Error::last_os_error())
-        });
-        read.map(|count| count as c_int).map_err(|error| {
-            errno = error.raw_os_error();
-            Failure::new(QUICSTAMP_ERROR_SYSTEM, c"the read has failed; errno says why")
-        })
+        let (listener, _) = (unsafe { Listener::own(listener) }?, reader.ok_or(NULL)?);
+        let turn =
+            listener.socket.begin().map_err(|error| Failure::of_socket(&error, &mut errno))?;
+        let most = turn.most as c_int;
+        TURN.set(Some(turn));
+        Ok(most)
     });
-    if let Some(errno) = errno {
-        // SAFETY: this is the thread's own.
-        unsafe { libc::__errno_location().write(errno) };
+    // The thread may end in the reader, so nothing here is left to drop meanwhile.
+    if let (Some(reader), Ok(most)) = (reader, c_uint::try_from(result)) {
+        // SAFETY: the caller has made the function for this context.
+        let count = unsafe { reader(context, most) };
+        let error = io::Error::last_os_error();
+        errno = error.raw_os_error();
+        result = export(|| {
+            // SAFETY: the pointer has served above.
+            let listener = unsafe { Listener::own(listener) }?;
+            TURN.take().into_iter().for_each(|turn| listener.socket.end(turn));
+            if count < 0 { Err(Failure::of_socket(&error, &mut errno)) } else { Ok(count) }
+        });
     }
+    set_errno(errno);
     result
-}
-
-pub(crate) struct Advice {
-    /// The hits and the misses when it was last reviewed.
-    seen: (u64, u64),
-    /// While GRO should be off, when the rings last failed.
-    missed: Option<Instant>,
-    returns: u32,
-}
-
-impl Advice {
-    pub(crate) fn new(listener: &client::Listener) -> Self {
-        Self { seen: (0, 0), missed: listener.daemon_error().map(|_| Instant::now()), returns: 0 }
-    }
-
-    fn update(&mut self, lookups: Lookups) -> bool {
-        let seen = (lookups.hardware + lookups.xdp, lookups.socket + lookups.unstamped);
-        let (hits, misses) = (seen.0 - self.seen.0, seen.1 - self.seen.1);
-        if hits + misses >= EVIDENCE {
-            self.seen = seen;
-            let patience = PATIENCE * (1 << self.returns.min(MAX_DOUBLINGS));
-            if misses > hits {
-                self.missed = Some(Instant::now());
-            } else if self.missed.take_if(|missed| missed.elapsed() > patience).is_some() {
-                self.returns += 1;
-            }
-        }
-        self.missed.is_none()
-    }
 }

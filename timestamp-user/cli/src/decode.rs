@@ -22,7 +22,7 @@ const MAX_INPUT: u64 = 1 << 20;
 pub(crate) struct Args {
     /// A packet's decrypted payload, as hex or as a hex dump; without it, or with -, standard input is read
     hex: Vec<String>,
-    /// The receiver's receive_timestamps_exponent [default: 0, or 3 in mvfst's frames], or for a one-way delay Time Stamp
+    /// The receiver's receive_timestamps_exponent [default: 0, or 3 in mvfst's frames], or for a Time Stamp
     /// the sender's ack_delay_exponent [default: 3]
     #[arg(long, value_name = "N", value_parser = exponent)]
     exponent: Option<Exponent>,
@@ -87,6 +87,9 @@ struct Explained {
     ty: u64,
     name: &'static str,
     length: usize,
+    /// Of a TIME_STAMP frame, or of an ACK that has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    time_stamp_us: Option<u64>,
     #[serde(flatten)]
     ack: Option<AckFields>,
     #[serde(flatten)]
@@ -99,8 +102,6 @@ struct AckFields {
     #[serde(skip_serializing_if = "Option::is_none")]
     path_id: Option<u32>,
     largest_acknowledged: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    time_stamp_us: Option<u64>,
     ack_delay: u64,
     /// Smallest and largest of each.
     ranges: Vec<[u64; 2]>,
@@ -140,6 +141,12 @@ impl Report {
 impl Explained {
     fn new(payload: &[u8], format: AckFormat, exponent: Option<Exponent>) -> Result<Self> {
         let frame = Frame::parse_agreed(payload, Some(format))?;
+        let ticks =
+            frame.as_ref().and_then(|frame| frame.time_stamp().or(frame.ack.as_ref()?.time_stamp));
+        let time = |ticks| {
+            let time = exponent.unwrap_or(Exponent::DEFAULT_ACK_DELAY).time(ticks);
+            time.context("the Time Stamp exceeds 2^62-1 microseconds")
+        };
         let Some(Frame { ty, name, bytes, ack, .. }) = frame else {
             bail!(
                 "type {:#x} is unknown; give the decrypted payload without the packet's header, \
@@ -161,7 +168,8 @@ impl Explained {
             ty,
             name,
             length: bytes.len(),
-            ack: ack.map(|ack| AckFields::new(&ack, exponent)).transpose()?,
+            time_stamp_us: ticks.map(time).transpose()?.map(|time| time.as_micros() as u64),
+            ack: ack.as_ref().map(AckFields::new),
             path_data: PathFields::new(bytes)?,
             timestamps: timestamps.map(arrival).collect(),
         })
@@ -169,31 +177,28 @@ impl Explained {
 }
 
 impl AckFields {
-    fn new(ack: &Ack<'_>, exponent: Option<Exponent>) -> Result<Self> {
-        let exponent = exponent.unwrap_or(Exponent::DEFAULT_ACK_DELAY);
-        let time =
-            |ticks| exponent.time(ticks).context("the Time Stamp exceeds 2^62-1 microseconds");
-        Ok(Self {
+    fn new(ack: &Ack<'_>) -> Self {
+        Self {
             path_id: ack.path,
-            time_stamp_us: ack
-                .time_stamp
-                .map(time)
-                .transpose()?
-                .map(|time| time.as_micros() as u64),
             largest_acknowledged: ack.largest,
             ack_delay: ack.delay,
             ranges: ack.ranges().map(|range| [*range.start(), *range.end()]).collect(),
             ecn: ack.ecn.map(|EcnCounts { ect0, ect1, ce }| Ecn { ect0, ect1, ce }),
-        })
+        }
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Explained { ty, name, length, ack, path_data, timestamps } in &self.frames {
+        for Explained { ty, name, length, time_stamp_us, ack, path_data, timestamps } in
+            &self.frames
+        {
             writeln!(f, "{name} (type {ty:#04x}, length {length})")?;
             if let Some(ack) = ack {
                 write!(f, "{ack}")?;
+            }
+            if let Some(time) = time_stamp_us {
+                writeln!(f, "  sent {time} µs after the connection began")?;
             }
             if let Some(fields) = path_data {
                 write!(f, "{fields}")?;
@@ -219,9 +224,6 @@ impl fmt::Display for AckFields {
             ranges.join(", "),
             self.ack_delay
         )?;
-        if let Some(time) = self.time_stamp_us {
-            writeln!(f, "  sent {time} µs after the connection began")?;
-        }
         match self.ecn {
             Some(Ecn { ect0, ect1, ce }) => {
                 writeln!(f, "  ECT(0) {ect0}, ECT(1) {ect1}, ECN-CE {ce}")

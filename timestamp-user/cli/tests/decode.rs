@@ -42,6 +42,12 @@ fn frames_and_timestamps_come_in_wire_order() {
 }
 
 #[test]
+fn a_time_stamp_frame_has_the_exponent_of_ack_delay() {
+    assert_eq!(frames(&["42f5 4064 0205000005"])[0]["time_stamp_us"], 800);
+    assert!(decode(&["42f54064", "--exponent", "0"], "").unwrap().contains("sent 100 µs after"));
+}
+
+#[test]
 fn hex_may_be_pasted_in_many_ways() {
     let expected = decode(&["83178308050000050102030100010a"], "").unwrap();
     assert!(expected.contains("ECN-CE 3") && expected.contains("packet 5 arrived 10 µs"));

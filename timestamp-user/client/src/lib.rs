@@ -27,6 +27,7 @@
 
 mod error;
 mod handoff;
+mod need;
 mod options;
 mod received;
 mod stamp;
@@ -37,6 +38,7 @@ mod time;
 
 pub use error::Error;
 pub use handoff::{Bookmark, Handoff};
+pub use need::Need;
 pub use options::Options;
 pub use received::Received;
 pub use stamp::{Datagram, Lookups, Source, Stamp, StampSource};

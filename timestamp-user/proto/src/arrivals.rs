@@ -121,8 +121,9 @@ impl Arrivals {
     ) -> Option<(usize, usize)> {
         let (Ranges { style, exponent, .. }, room) = (rules, out.len());
         let (waiting, out) = (self.waiting.make_contiguous(), &mut out);
+        // mvfst counts the first gap from Latest Packet Number, whether that packet has a stamp or not.
         let latest = (style == Style::Mvfst).then(|| {
-            waiting.last().map_or([0; 2], |last| [last.packet_number, last.ticks << exponent.get()])
+            [largest_acked, waiting.last().map_or(0, |last| last.ticks << exponent.get())]
         });
         let header: usize = latest.into_iter().flatten().map(varint::len).sum();
         let count = fit(waiting, largest_acked, rules, room.checked_sub(header + 1)?);

@@ -21,6 +21,8 @@ pub(crate) mod frame {
     pub(crate) const TIMESTAMPED_ACK: u64 = 0x34;
     pub(crate) const TIMESTAMPED_ACK_ECN: u64 = 0x35;
 
+    pub(crate) const TIME_STAMP: u64 = 0x2f5;
+
     pub(crate) const BDP: u64 = 0xebd9;
     pub(crate) const CONGESTION_DATA: u64 = 0x51_a7d1;
     pub(crate) const CONGESTION_DATA_RECALL: u64 = 0x51_a7d2;
@@ -45,6 +47,7 @@ pub(crate) mod param {
     pub(crate) const MVFST_FEATURES: u64 = 0xff0_a004;
 
     pub(crate) const ENABLE_ONE_WAY_DELAY: u64 = 0x10de;
+    pub(crate) const ENABLE_TIME_STAMP: u64 = 0x7158;
 
     pub(crate) const ENABLE_BDP: u64 = 0xebd9;
     pub(crate) const SUPPORT_CONGESTION_DATA: u64 = 0x51_a7d0;

@@ -1,8 +1,11 @@
 //! One connection's state.
 
 mod collect;
+mod handshake;
 mod receive;
 mod reserve;
+mod revision;
+mod scale;
 mod send;
 
 use std::time::{Duration, Instant};
@@ -168,9 +171,11 @@ impl Extension {
         let terms = self.terms();
         let exponent = match terms.outgoing {
             _ if !own => terms.incoming?,
-            Some(Outgoing::Ranges(Ranges { exponent, .. }) | Outgoing::TimeStamp { exponent }) => {
-                exponent
-            }
+            Some(
+                Outgoing::Ranges(Ranges { exponent, .. })
+                | Outgoing::TimeStamp { exponent }
+                | Outgoing::Frame { exponent },
+            ) => exponent,
             None => return None,
         };
         Some((terms.format, exponent))

@@ -5,6 +5,7 @@ mod mvfst;
 mod one_way_delay;
 mod receive_ts;
 mod receive_ts_04;
+mod time_stamp;
 
 use std::fmt;
 
@@ -49,6 +50,9 @@ formats! {
     /// A stamp for each packet that arrived in order, in the frames of Meta's mvfst. Their precision
     /// is mvfst's choice, and 8 µs between two ends on this crate.
     Mvfst => mvfst::SPEC,
+    /// The time at which an ACK is sent, in the TIME_STAMP frame of picoquic, lsquic and msquic. It
+    /// succeeds [`OneWayDelay`](Self::OneWayDelay), and serves multipath too.
+    TimeStamp => time_stamp::SPEC,
 }
 
 impl AckFormat {
@@ -56,12 +60,23 @@ impl AckFormat {
     pub const USUAL: &[Self] = &[Self::ReceiveTs04, Self::ReceiveTs];
 
     /// Both ends must rank the formats alike, so this order can never change.
-    const BEST_FIRST: [Self; Self::ALL.len()] =
-        [Self::ReceiveTs04, Self::ReceiveTs, Self::Mvfst, Self::InPlace, Self::OneWayDelay];
+    const BEST_FIRST: [Self; Self::ALL.len()] = [
+        Self::ReceiveTs04,
+        Self::ReceiveTs,
+        Self::Mvfst,
+        Self::InPlace,
+        Self::TimeStamp,
+        Self::OneWayDelay,
+    ];
 
     /// The format's name on a command line.
     pub const fn name(self) -> &'static str {
         self.spec().name
+    }
+
+    /// Whether it has a stamp for each packet. The others have one time for each ACK.
+    pub const fn stamps_each_packet(self) -> bool {
+        self.spec().style.is_some()
     }
 }
 
@@ -78,6 +93,10 @@ impl AckType {
         let tables = agreed.iter().map(frames).chain([Self::PLAIN]);
         let mut types = tables.chain(AckFormat::ALL.iter().map(frames)).flatten();
         types.find(|ty| ty.code == code).copied()
+    }
+
+    pub(crate) fn is_of(self, format: AckFormat) -> bool {
+        format.spec().frames.iter().any(|ty| ty.code == self.code)
     }
 
     /// The same ACK in `format`, if that has one.
@@ -99,21 +118,34 @@ impl Formats {
         AckFormat::BEST_FIRST.into_iter().filter(move |&format| self.0 & 1 << format as u8 != 0)
     }
 
+    pub(crate) fn has(self, format: AckFormat) -> bool {
+        self.iter().any(|own| own == format)
+    }
+
     pub(crate) fn offer(self, config: &Config, out: &mut Vec<u8>) {
         self.iter().for_each(|format| (format.spec().offer)(config, out));
     }
 
     pub(crate) fn negotiate(self, config: &Config, ends: &Ends<'_>) -> Result<Terms, Error> {
+        // Other stacks do not rank formats, and send these frames beside any other.
+        let beside = self.has(AckFormat::TimeStamp).then(|| time_stamp::negotiate(config, ends));
+        let takes_time_stamp =
+            beside.transpose()?.flatten().is_some_and(|one| one.incoming.is_some());
+        Ok(Terms { takes_time_stamp, ..self.best(config, ends)? })
+    }
+
+    fn best(self, config: &Config, ends: &Ends<'_>) -> Result<Terms, Error> {
         for format in self.iter() {
             if let Some(terms) = (format.spec().negotiate)(config, ends)? {
                 return Ok(Terms { format, ..terms });
             }
         }
-        // A peer may give stamps and announce nothing. The two revisions have the same frame types,
-        // and only the older is known to be sent so.
+        // A peer may give stamps and announce nothing. The two revisions have the same frame types.
         let unannounced = [AckFormat::ReceiveTs, AckFormat::ReceiveTs04];
-        let format = unannounced.into_iter().find(|&one| self.iter().any(|own| own == one));
-        let presumed = |format| Terms { format, is_presumed: true, ..Terms::asking(config) };
+        let format = unannounced.into_iter().find(|&one| self.has(one));
+        let is_open = config.max_timestamps > 0 && unannounced.iter().all(|&one| self.has(one));
+        let presumed =
+            |format| Terms { format, is_presumed: true, is_open, ..Terms::asking(config) };
         Ok(format.map_or_else(Terms::default, presumed))
     }
 }
@@ -152,6 +184,10 @@ pub(crate) struct Terms {
     pub(crate) incoming: Option<Exponent>,
     /// Whether the peer has announced no format, and so may well lack the extension.
     pub(crate) is_presumed: bool,
+    /// Whether such a peer's frames have yet to show which of two revisions they are of.
+    pub(crate) is_open: bool,
+    /// Whether the peer may send TIME_STAMP frames, whatever the format is.
+    pub(crate) takes_time_stamp: bool,
     /// Whether the format replaces every plain ACK in 1-RTT packets.
     pub(crate) compulsory: bool,
     /// What the peer takes in mvfst's ACK_EXTENDED.
@@ -176,5 +212,17 @@ impl Terms {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Outgoing {
     Ranges(Ranges),
-    TimeStamp { exponent: Exponent },
+    /// A field within them.
+    TimeStamp {
+        exponent: Exponent,
+    },
+    /// A TIME_STAMP frame beside them.
+    Frame {
+        exponent: Exponent,
+    },
+}
+
+impl Outgoing {
+    /// The most that a TIME_STAMP frame takes.
+    pub(crate) const FRAME_LEN: usize = 2 + 8;
 }

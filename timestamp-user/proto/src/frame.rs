@@ -85,7 +85,13 @@ impl<'a> Frame<'a> {
     /// Whether the frame obliges its receiver to send an ACK.
     #[inline]
     pub fn elicits_ack(&self) -> bool {
-        self.ack.is_none() && self.ty != 0x00 && !self.closes()
+        self.ack.is_none() && !matches!(self.ty, 0x00 | frame::TIME_STAMP) && !self.closes()
+    }
+
+    /// The value of a TIME_STAMP frame as on the wire, before `ack_delay_exponent` is applied.
+    pub fn time_stamp(&self) -> Option<u64> {
+        let mut reader = (self.ty == frame::TIME_STAMP).then_some(Reader(self.bytes))?;
+        reader.skip(1).and_then(|()| reader.varint()).ok()
     }
 
     /// Whether the frame has no length, and so takes the rest of its packet.
@@ -113,9 +119,22 @@ impl<'a> Frame<'a> {
         matches!(self.ty, 0x30 | 0x31)
     }
 
-    /// Whether the frame is one of the extensions': an ACK with time in it, or path data.
+    /// Whether the frame is one of the extensions': an ACK with time in it, a TIME_STAMP, or path data.
     pub fn is_extension(&self) -> bool {
-        self.ack.as_ref().map_or(Kind::find(self.ty).is_some(), |ack| ack.ty.addition.is_some())
+        match &self.ack {
+            Some(ack) => ack.ty.addition.is_some(),
+            None => self.ty == frame::TIME_STAMP || Kind::find(self.ty).is_some(),
+        }
+    }
+
+    /// The frames of `payload`, each with its offset, up to the first that is unknown or malformed.
+    pub(crate) fn all(
+        payload: &'a [u8],
+        agreed: Option<AckFormat>,
+    ) -> impl Iterator<Item = (usize, Self)> {
+        let at =
+            move |offset| Some((offset, Self::parse_agreed(&payload[offset..], agreed).ok()??));
+        std::iter::successors(at(0), move |(offset, last)| at(offset + last.bytes.len()))
     }
 
     /// Whether a packet with this frame may be on a path that is only being tried.
@@ -219,6 +238,7 @@ const fn layout(ty: u64) -> Option<(&'static str, &'static [Field])> {
         0x3d_7f94 => ("REMOVE_ADDRESS", &[Integer]),
         0x9f_81a6 => ("OBSERVED_ADDRESS", &[Integer, Fixed(6)]),
         0x9f_81a7 => ("OBSERVED_ADDRESS", &[Integer, Fixed(18)]),
+        frame::TIME_STAMP => ("TIME_STAMP", &[Integer]),
         frame::BDP => ("BDP", &[Integer, Integer, Integer, Prefixed]),
         frame::CONGESTION_DATA => ("CONGESTION_DATA", &[Protected, Statistics]),
         frame::CONGESTION_DATA_RECALL => ("CONGESTION_DATA_RECALL", &[Statistics, Prefixed]),

@@ -84,7 +84,7 @@ impl<'a> Rewriter<'a> {
         self.gap.start += bytes.len();
     }
 
-    fn put_integer(&mut self, value: u64) {
+    pub(crate) fn put_integer(&mut self, value: u64) {
         varint::put(&mut &mut self.payload[self.gap.start..], value);
         self.gap.start += varint::len(value);
     }

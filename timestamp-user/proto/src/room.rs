@@ -71,8 +71,8 @@ pub(crate) struct Built {
     datagrams: usize,
     /// Whether stream data fills it up.
     is_full: bool,
-    has_ack: bool,
-    elicits_ack: bool,
+    pub(crate) has_ack: bool,
+    pub(crate) elicits_ack: bool,
     /// Whether it is nearly all PADDING, as a probe for the path's MTU is.
     is_probe: bool,
 }

@@ -17,8 +17,8 @@ pub struct Sample {
     /// When the packet arrived, by the peer's clock and since its basis. The basis is unknown, but
     /// the same on all paths of a connection, so only differences between samples have a meaning.
     pub received: Duration,
-    /// How long the peer says that it held the packet before it sent the ACK. In the one-way delay
-    /// format, `received + held` is the Time Stamp.
+    /// How long the peer says that it held the packet before it sent the ACK. In a format with one
+    /// time for each ACK, `received + held` is that time.
     pub held: Duration,
     /// When the ACK with the timestamp arrived.
     pub acked: Instant,

@@ -9,7 +9,7 @@ pub(crate) enum Style {
     Revision02,
     /// A range's count is stored less one.
     Revision04,
-    /// The newest packet and its time come first. Each range starts from the one before, so packet
+    /// Largest Acknowledged and the newest time come first. Each range starts from the one before, so packet
     /// numbers only fall.
     Mvfst,
 }

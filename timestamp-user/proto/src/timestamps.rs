@@ -77,6 +77,12 @@ impl<'a> Timestamps<'a> {
         self.count
     }
 
+    /// How many of them the first range holds.
+    pub(crate) fn first_range_len(&self) -> u64 {
+        let mut reader = Reader(self.ranges);
+        reader.skip(1).and_then(|()| reader.varint()).map_or(0, |len| len + self.style.bias())
+    }
+
     /// The exponent that holds unless another was announced: 3 in mvfst's frames, and else 0.
     pub fn usual_exponent(&self) -> Exponent {
         if self.style == Style::Mvfst { Exponent::MVFST } else { Exponent::default() }

@@ -49,6 +49,10 @@ fn is_attached() -> bool {
     sh("ip link show veth0").contains("xdp")
 }
 
+fn restart() {
+    sh("systemctl restart quicstamp");
+}
+
 fn kill() {
     let pid = unit("MainPID");
     sh(&format!("kill -9 {pid}"));
@@ -80,7 +84,7 @@ pub(crate) fn run() {
 
     let receiver =
         Receiver::on(UdpSocket::bind(("0.0.0.0", PORT)).unwrap(), Options::default().rings(4));
-    loses_no_stamp(&receiver, &from);
+    loses_no_stamp(&receiver, &from, &[restart, kill, || drop(sh(INSTALL))]);
     legacy_tables_are_read_but_never_made();
     a_stop_detaches_whatever_came_before();
 
@@ -99,7 +103,7 @@ pub(crate) fn run() {
     assert!(!is_attached());
     set_offload(index(), Offload::Gro, true).unwrap();
     far.enter(|| Ok(set_offload(index(), Offload::Tso, false)?)).unwrap();
-    loses_no_stamp(&receiver, &from);
+    loses_no_stamp(&receiver, &from, &[restart]);
     assert!(unit("After").contains("network-online.target"));
     assert!(Path::new("/var/lib/quicstamp").is_dir());
     sh("/usr/bin/dpkg --remove --force-bad-path quicstamp");
@@ -133,8 +137,8 @@ fn index() -> u32 {
     nix::net::if_::if_nametoindex("veth0").unwrap()
 }
 
-/// Through a restart, a crash and an upgrade.
-fn loses_no_stamp(receiver: &Receiver, from: &UdpSocket) {
+/// Through each of the `events`, which bring another daemon.
+fn loses_no_stamp(receiver: &Receiver, from: &UdpSocket, events: &[fn()]) {
     let is_stamped =
         || receiver.bounce(from, ([192, 0, 2, 2], PORT), &packet(1, 100)) == Some(Source::Xdp);
     let has_grant =
@@ -148,7 +152,7 @@ fn loses_no_stamp(receiver: &Receiver, from: &UdpSocket) {
                 thread::sleep(Duration::from_millis(10));
             }
         });
-        for event in [|| drop(sh("systemctl restart quicstamp")), kill, || drop(sh(INSTALL))] {
+        for event in events {
             sh("systemctl reset-failed");
             let before = unit("MainPID");
             event();

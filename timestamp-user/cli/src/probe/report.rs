@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use quicstamp_quic::Rate;
 use quicstamp_quic::estimate::{self, Summary, Unknown};
-use quicstamp_quic::{AckFormat, Rate};
 use serde::Serialize;
 
 use super::measure::{Measured, NoRate};
@@ -83,10 +83,12 @@ impl Report {
             "The server has only socket timestamps, which cost it GRO. {}",
             why_socket(measured)
         );
+        let coarse = format!(
+            "The {} format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet.",
+            measured.recording.format
+        );
         let source = match (measured.recording.format, self.source) {
-            (AckFormat::OneWayDelay, _) => Some(
-                "The one-way-delay format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet.",
-            ),
+            (format, _) if !format.stamps_each_packet() => Some(&*coarse),
             (_, Some("hardware")) => None,
             (_, Some("xdp")) => (measured.capacity == Err(NoRate::Unknown(Unknown::Inconsistent))).then_some(
                 "The server stamps with kernel time, which includes its NIC's interrupt coalescing.",

@@ -5,11 +5,12 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use rustix::net::{
     self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
@@ -19,6 +20,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 pub use super::clock::namespace_offset;
+use super::thread;
 use crate::Error;
 
 /// The version of the control protocol.
@@ -30,7 +32,7 @@ pub const DEFAULT_SOCKET: &str = "/run/quicstamp/control.sock";
 /// The environment variable that names another socket.
 pub const SOCKET_VARIABLE: &str = "QUICSTAMP_SOCKET";
 
-/// How long a client waits for each message.
+/// How long a client waits for the whole conversation.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Room for the status of a daemon with all its listeners.
@@ -175,6 +177,8 @@ impl Incoming {
 pub struct Connection {
     pub(crate) stream: UnixStream,
     path: PathBuf,
+    /// Set when it first waits.
+    deadline: OnceLock<Instant>,
 }
 
 impl Connection {
@@ -184,15 +188,12 @@ impl Connection {
             let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
             let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
             net::connect(&socket, &address(path)?)?;
-            let stream = UnixStream::from(socket);
-            stream.set_nonblocking(false)?;
-            stream.set_read_timeout(Some(TIMEOUT))?;
-            io::Result::Ok(stream)
+            io::Result::Ok(UnixStream::from(socket))
         };
         let stream = connect();
         let path = path.to_owned();
         match stream {
-            Ok(stream) => Ok(Self { stream, path }),
+            Ok(stream) => Ok(Self { stream, path, deadline: OnceLock::new() }),
             Err(cause) => Err(match cause.kind() {
                 io::ErrorKind::ConnectionRefused if path.exists() => Error::StaleSocket(path),
                 io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound => Error::NoDaemon(path),
@@ -239,10 +240,16 @@ impl Connection {
         &self,
     ) -> Result<(Reply<S>, Option<OwnedFd>), Error> {
         let mut incoming = Incoming::default();
-        incoming.read(self.stream.as_fd(), MAX_REPLY_LEN).map_err(|cause| match cause.kind() {
-            io::ErrorKind::WouldBlock => self.failure(io::ErrorKind::TimedOut.into()),
-            _ => self.failure(cause),
-        })?;
+        let deadline = *self.deadline.get_or_init(|| Instant::now() + TIMEOUT);
+        while let Err(cause) = incoming.read(self.stream.as_fd(), MAX_REPLY_LEN) {
+            if cause.kind() != io::ErrorKind::WouldBlock {
+                return Err(self.failure(cause));
+            }
+            // A socket's own timeout would begin anew after each signal.
+            let left = deadline.checked_duration_since(Instant::now());
+            let left = left.ok_or_else(|| self.failure(io::ErrorKind::TimedOut.into()))?;
+            thread::sleep(None, &[self.stream.as_raw_fd()], Some(left));
+        }
         match serde_json::from_slice(&incoming.line).map_err(|cause| self.failure(cause.into()))? {
             Reply::Refused { reason } => Err(Error::Refused(reason)),
             reply => Ok((reply, incoming.descriptor)),

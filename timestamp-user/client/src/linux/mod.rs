@@ -13,4 +13,4 @@ mod thread;
 mod trust;
 
 pub use listener::Listener;
-pub use socket::{ForeignSocket, StampedSocket};
+pub use socket::{ForeignSocket, StampedSocket, Turn};

@@ -3,7 +3,9 @@
 mod buffer;
 mod foreign;
 mod gro;
+mod head;
 mod link;
+mod reader;
 mod sharing;
 mod sys;
 mod times;
@@ -14,8 +16,8 @@ use std::net::UdpSocket;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 pub use self::foreign::ForeignSocket;
-use self::gro::Gro;
-use self::times::Times;
+pub use self::gro::Turn;
+use self::reader::Reader;
 use crate::Received;
 
 /// A UDP socket with receive timestamps, and at first with UDP GRO.
@@ -25,8 +27,7 @@ use crate::Received;
 #[derive(Debug)]
 pub struct StampedSocket<S = UdpSocket> {
     socket: S,
-    gro: Gro,
-    times: Times,
+    reader: Reader,
 }
 
 impl StampedSocket {
@@ -52,7 +53,9 @@ impl<S: AsFd> StampedSocket<S> {
         if let Err(error) = sys::enable_timestamps(socket.as_fd()) {
             log::warn!("the kernel refuses socket timestamps ({error}); only XDP can stamp");
         }
-        Ok(Self { gro: Gro::new(socket.as_fd()), socket, times: Times::default() })
+        let reader = Reader::default();
+        reader.set_gro(socket.as_fd(), true);
+        Ok(Self { socket, reader })
     }
 
     /// The socket, to send on and to configure.
@@ -60,14 +63,14 @@ impl<S: AsFd> StampedSocket<S> {
         &self.socket
     }
 
-    /// Turns UDP GRO on or off. While another thread reads, the change waits for the next read.
+    /// Turns UDP GRO on or off. It goes off only once no other thread is reading.
     ///
     /// Without GRO a datagram takes more room, so this enlarges the socket's receive buffer.
     ///
     /// Do not set the option yourself: merged datagrams that the socket still holds would then be
     /// read as one.
     pub fn set_gro(&self, on: bool) {
-        self.gro.set(self.socket.as_fd(), on);
+        self.reader.set_gro(self.socket.as_fd(), on);
     }
 
     /// Reads one datagram, or several that GRO has merged.
@@ -83,16 +86,12 @@ impl<S: AsFd> StampedSocket<S> {
         buffers: &mut [IoSliceMut<'_>],
         received: &mut [Received],
     ) -> io::Result<usize> {
-        let (socket, mut wall_times) = (self.socket.as_fd(), [None; sys::BATCH]);
-        let mut room = buffers.len().min(received.len());
-        let count = self.gro.read(socket, |most| {
-            room = room.min(most);
-            sys::recv_many(socket, &mut buffers[..room], received, &mut wall_times)
-        })?;
-        let (received, wall_times) = (&mut received[..count], &mut wall_times[..count]);
-        self.times
-            .convert(Some(socket), received, wall_times, count == room, || sys::peek_now(socket));
-        Ok(count)
+        loop {
+            match self.reader.recv_many((self.socket.as_fd(), 0), buffers, received) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result,
+            }
+        }
     }
 }
 

@@ -59,7 +59,7 @@ pub(super) fn sleep(
     let millis = timeout.map_or(-1, |timeout| timeout.as_millis() as libc::c_int + 1);
     // SAFETY: the pointer and the length describe `all`.
     let has_failed = unsafe { libc::poll(all.as_mut_ptr(), all.len() as _, millis) } < 0;
-    if has_failed {
+    if has_failed && io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
         // It may fail again at once, as when the limit on descriptors has been lowered.
         thread::sleep(Duration::from_millis(100));
     }

@@ -82,10 +82,13 @@ impl Examination<'_> {
                 _ => planner.trace(devices, device).err(),
             };
             let blindness = drivers::skips_tracepoint(device);
-            is_idle = plan.as_ref().map_or(true, |plan| plan.mode() == Mode::Trace && blindness.is_some());
+            is_idle = plan
+                .as_ref()
+                .map_or(true, |plan| plan.mode() == Mode::Trace && blindness.is_some());
             let start = self.start(plan, past.ours, (is_idle, no_trace.is_none()));
             is_sure = start.level != Level::Note;
-            let trace = match (no_trace, blindness.or_else(|| drivers::may_skip_tracepoint(device))) {
+            let trace = match (no_trace, blindness.or_else(|| drivers::may_skip_tracepoint(device)))
+            {
                 (Some(error), _) => Finding::obstacle("tracepoint", &error),
                 (_, Some(Blindness { cause, cure })) => Finding::note("tracepoint", cause, cure),
                 _ => Finding::ok("tracepoint", "the kernel accepts the program"),
@@ -143,7 +146,9 @@ impl Examination<'_> {
         const CHECK: &str = "start";
         let xdp = match plan {
             Ok(Plan::Xdp(xdp)) => xdp,
-            Ok(Plan::Trace(_)) if is_blind => return Finding::ok(CHECK, "in trace mode, but blind"),
+            Ok(Plan::Trace(_)) if is_blind => {
+                return Finding::ok(CHECK, "in trace mode, but blind");
+            }
             Ok(Plan::Trace(_)) => return Finding::ok(CHECK, "in trace mode"),
             Err(Error::LeftAlone { .. }) => return Finding::ok(CHECK, "but not on this interface"),
             Err(error) => return Finding::refusal(CHECK, error),

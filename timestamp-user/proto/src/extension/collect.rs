@@ -2,17 +2,19 @@
 
 use std::time::{Duration, Instant};
 
-use crate::Sample;
+use super::scale::{Reading, Scale};
 use crate::ack::Ack;
 use crate::departures::Departure;
 use crate::frame::Timestamp;
 use crate::path::Path;
 use crate::plausibility::Plausibility;
+use crate::{Exponent, Sample};
 
 /// One for all paths, since the peer has one clock and one basis.
 #[derive(Debug, Default)]
 pub(super) struct Collector {
     plausibility: Plausibility,
+    scale: Scale,
     samples: Vec<Sample>,
 }
 
@@ -20,7 +22,7 @@ pub(super) struct Collector {
 pub(super) struct Report<'a> {
     pub(super) ack: &'a Ack<'a>,
     pub(super) ack_delay: Duration,
-    pub(super) tick: Duration,
+    pub(super) exponent: Exponent,
     pub(super) arrived: Instant,
 }
 
@@ -47,7 +49,7 @@ impl Collector {
             if let Some(departure) = path.departures.take(packet_number) {
                 let sample = report.sample(packet_number, departure, time, ack_sent);
                 // A peer may truncate each delta, and so drift by a tick with each.
-                self.offer(path, (ticks, report.tick), sample, time);
+                self.offer(path, (ticks, report.exponent.tick()), sample, time);
             }
         }
         self.samples[start..].reverse();
@@ -55,18 +57,26 @@ impl Collector {
 
     /// Samples as RFC 9002 does for the RTT: only if the largest packet is newly acknowledged, and
     /// so is one that elicited the ACK.
-    pub(super) fn add_time_stamp(&mut self, path: &mut Path, report: &Report<'_>, time: Duration) {
+    pub(super) fn add_time_stamp(&mut self, path: &mut Path, report: &Report<'_>, ticks: u64) {
         let (mut largest, mut elicited) = (None, false);
         path.departures.acknowledge(report.ack, |number, departure| {
             elicited |= departure.elicits_ack;
             largest = (number == report.ack.largest).then_some(departure);
         });
+        let Some(departure) = largest.filter(|_| elicited) else {
+            return;
+        };
+        let reading = Reading { ticks, earliest: departure.time, latest: report.arrived };
+        let exponent = match report.ack.time_stamp {
+            Some(_) => Some(report.exponent),
+            None => self.scale.exponent(report.exponent, reading),
+        };
         // A packet that came before the connection has no time since its beginning.
-        if let Some(departure) = largest.filter(|_| elicited)
+        if let Some(time) = exponent.and_then(|exponent| exponent.time(ticks))
             && let Some(received) = time.checked_sub(report.ack_delay)
         {
             let sample = report.sample(report.ack.largest, departure, received, time);
-            self.offer(path, (1, report.tick), sample, time);
+            self.offer(path, (1, report.exponent.tick()), sample, time);
         }
     }
 

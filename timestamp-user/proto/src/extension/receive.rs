@@ -5,14 +5,14 @@ use std::time::Instant;
 use super::collect::Report;
 use super::{Extension, Level, Packet};
 use crate::ack::{Ack, AckType, Fields};
-use crate::codepoint::frame::{ACK_FREQUENCY, IMMEDIATE_ACK};
+use crate::codepoint::frame::{ACK_FREQUENCY, IMMEDIATE_ACK, TIME_STAMP};
 use crate::format::Outgoing;
 use crate::frame::{Frame, PADDING, PING};
 use crate::path::AckDue;
 use crate::path_data::{Kind, PathData};
 use crate::{AckFormat, Error, varint};
 
-const OUTSIDE_ONE_RTT: Error = Error::violation("timestamps outside a 1-RTT packet");
+pub(super) const OUTSIDE_ONE_RTT: Error = Error::violation("timestamps outside a 1-RTT packet");
 
 /// What the frames of one packet come to.
 #[derive(Default)]
@@ -26,20 +26,6 @@ struct Content {
 }
 
 impl Extension {
-    /// Refuses the extensions' frames in the plaintext of an Initial or a Handshake packet.
-    pub fn check_handshake_packet(mut payload: &[u8]) -> Result<(), Error> {
-        while ack_type(payload, None).is_none_or(|ty| ty.addition.is_none()) {
-            if path_data_kind(payload).is_some() {
-                return Err(Error::violation("path data in an Initial or a Handshake packet"));
-            }
-            let Ok(Some(frame)) = Frame::parse(payload) else {
-                return Ok(());
-            };
-            payload = &payload[frame.bytes.len()..];
-        }
-        Err(OUTSIDE_ONE_RTT)
-    }
-
     /// Takes the plaintext of a packet that arrived at `stamp`, if that is known, and turns the
     /// extensions' frames into plain ones. Returns the payload's new length: a stack reads PADDING
     /// byte by byte, so long runs of it are cut out.
@@ -93,11 +79,19 @@ impl Extension {
         first_copy: bool,
         arrived: impl Fn() -> Instant,
     ) -> Result<Content, Error> {
+        self.must_drop(level, rest);
         let agreed = self.terms().incoming.filter(|_| level == Level::OneRtt);
         let (agreed, mut content) = (agreed.map(|_| self.terms().format), Content::default());
+        // It may stand before its ACK, or behind.
+        let sent_at = (agreed == Some(AckFormat::TimeStamp))
+            .then(|| Frame::all(rest, agreed).find_map(|(_, frame)| frame.time_stamp()))
+            .flatten();
         while !rest.is_empty() {
             if let Some(kind) = path_data_kind(rest) {
                 self.on_path_data(kind, rest, first_copy)?;
+            }
+            if Frame::type_of(rest) == Ok(TIME_STAMP) {
+                self.on_time_stamp(level, rest)?;
             }
             let frame = match Frame::parse_agreed(rest, agreed) {
                 Ok(Some(frame)) => frame,
@@ -119,7 +113,7 @@ impl Extension {
             let mut extended = None;
             if let Some(ack) = &frame.ack {
                 self.check_ack(ack.ty, level)?;
-                self.on_ack(ack, first_copy, &arrived)?;
+                self.on_ack(ack, sent_at, first_copy, &arrived)?;
                 extended = ack.ty.addition.map(|_| (ack.ty.plain, ack.fields.clone()));
             }
             let len = frame.bytes.len();
@@ -146,9 +140,26 @@ impl Extension {
         Ok(())
     }
 
+    /// Leaves PADDING in place of the frame at the start of `rest`.
+    fn on_time_stamp(&self, level: Level, rest: &mut [u8]) -> Result<(), Error> {
+        if level != Level::OneRtt {
+            return Err(OUTSIDE_ONE_RTT);
+        }
+        if !self.terms().takes_time_stamp {
+            return Err(Error::violation("TIME_STAMP frames were not negotiated"));
+        }
+        let len = Frame::parse(rest)?.map_or(0, |frame| frame.bytes.len());
+        rest[..len].fill(PADDING);
+        Ok(())
+    }
+
+    /// mvfst sends its frames wherever they are offered, whichever format holds and in any packet.
+    pub(super) fn tolerates(&self, ty: AckType) -> bool {
+        self.config.formats.has(AckFormat::Mvfst) && ty.is_of(AckFormat::Mvfst)
+    }
+
     fn check_ack(&self, ty: AckType, level: Level) -> Result<(), Error> {
         let terms = self.terms();
-        let frames = if terms.incoming.is_some() { terms.format.spec().frames } else { &[] };
         let reason = match ty.addition {
             None if terms.compulsory
                 && ty.extended(terms.format).is_some()
@@ -158,7 +169,8 @@ impl Extension {
             }
             None => return Ok(()),
             Some(_) if level != Level::OneRtt => return Err(OUTSIDE_ONE_RTT),
-            Some(_) if frames.iter().all(|agreed| agreed.code != ty.code) => {
+            Some(_) if self.tolerates(ty) => return Ok(()),
+            Some(_) if terms.incoming.is_none() || !ty.is_of(terms.format) => {
                 "timestamps in this format were not negotiated"
             }
             Some(_) if ty.has_path() && !self.multipath => "multipath was not negotiated",
@@ -167,22 +179,31 @@ impl Extension {
         Err(Error::violation(reason))
     }
 
-    /// State is keyed by the frame's path, which need not be the packet's.
+    /// State is keyed by the frame's path, which need not be the packet's. `sent_at` is from the
+    /// packet's TIME_STAMP frame.
     fn on_ack(
         &mut self,
         ack: &Ack<'_>,
+        sent_at: Option<u64>,
         first_copy: bool,
         arrived: impl Fn() -> Instant,
     ) -> Result<(), Error> {
         const TOO_LATE: Error = Error::encoding("a Time Stamp exceeds 2^62-1 microseconds");
 
-        let exponent = self.terms().incoming.unwrap_or_default();
-        let count = ack.timestamps.map_or(0, |section| section.count());
+        let terms = self.terms();
+        let exponent = terms.incoming.unwrap_or_default();
+        let section = ack.timestamps.filter(|_| ack.ty.is_of(terms.format));
+        let mut count = section.map_or(0, |section| section.count());
+        if terms.is_open {
+            // Only so far do both revisions say the same.
+            count = section.map_or(0, |section| section.first_range_len());
+        }
         if count > self.config.max_timestamps.into() {
             return Err(Error::violation("more timestamps than max_receive_timestamps_per_ack"));
         }
-        let ranges = ack.timestamps.map(|section| section.decode(exponent)).transpose()?;
-        let time_stamp = ack.time_stamp.map(|ticks| exponent.time(ticks).ok_or(TOO_LATE));
+        let ranges = section.map(|section| section.decode(exponent)).transpose()?;
+        let time_stamp =
+            ack.time_stamp.or(sent_at).map(|ticks| exponent.time(ticks).ok_or(TOO_LATE));
         let time_stamp = time_stamp.transpose()?;
 
         let Some(path) = self.paths.get(ack.path.unwrap_or(0)).filter(|_| first_copy) else {
@@ -198,12 +219,12 @@ impl Extension {
         let Some(collector) = &mut self.collector else {
             return Ok(());
         };
-        let report = Report { ack, ack_delay, tick: exponent.tick(), arrived: arrived() };
+        let report = Report { ack, ack_delay, exponent, arrived: arrived() };
         if let Some(timestamps) = ranges {
-            collector.add_ranges(path, &report, timestamps);
+            collector.add_ranges(path, &report, timestamps.take(count as usize));
         }
-        if let Some(time) = time_stamp {
-            collector.add_time_stamp(path, &report, time);
+        if let Some(ticks) = ack.time_stamp.or(sent_at) {
+            collector.add_time_stamp(path, &report, ticks);
         }
         path.departures.prune(ack.largest);
         Ok(())
@@ -231,6 +252,9 @@ impl Extension {
             return;
         };
         path.stats.packets_received += 1;
+        if let Outgoing::Frame { .. } = outgoing {
+            path.wanted = Outgoing::FRAME_LEN;
+        }
         if let Outgoing::Ranges(rules) = outgoing
             && let Some(stamp) = stamp.filter(|&stamp| stamp > self.basis)
         {
@@ -260,16 +284,16 @@ fn squeeze(payload: &mut [u8]) -> usize {
 }
 
 #[inline]
-fn path_data_kind(payload: &[u8]) -> Option<Kind> {
+pub(super) fn path_data_kind(payload: &[u8]) -> Option<Kind> {
     Kind::find(Frame::type_of(payload).ok()?)
 }
 
-fn ack_type(payload: &[u8], agreed: Option<AckFormat>) -> Option<AckType> {
+pub(super) fn ack_type(payload: &[u8], agreed: Option<AckFormat>) -> Option<AckType> {
     AckType::find(Frame::type_of(payload).ok()?, agreed)
 }
 
 /// Rewrites an extended ACK as PADDING, a plain ACK of type `plain`, and more PADDING.
-fn strip(frame: &mut [u8], plain: u64, Fields { head, tail, ecn }: Fields) {
+pub(super) fn strip(frame: &mut [u8], plain: u64, Fields { head, tail, ecn }: Fields) {
     let tail_start = ecn.start - tail.len();
     let head_start = tail_start - head.len();
     frame.copy_within(tail, tail_start);

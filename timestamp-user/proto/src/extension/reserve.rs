@@ -45,6 +45,7 @@ impl Extension {
     fn max_for_acks(&self) -> usize {
         match self.terms.map(|terms| terms.outgoing) {
             None | Some(Some(Outgoing::Ranges(_))) => self.config.reserve.cap,
+            Some(Some(Outgoing::Frame { .. })) => Outgoing::FRAME_LEN,
             Some(_) => self.min_reserve(),
         }
     }

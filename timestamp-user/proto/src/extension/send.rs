@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::{Extension, Packet};
 use crate::ack::Ack;
+use crate::codepoint::frame::TIME_STAMP;
 use crate::departures::Departure;
 use crate::format::Outgoing;
 use crate::frame::Frame;
@@ -46,14 +47,15 @@ impl Extension {
         self.was_short_of_room |= reserve < self.reserve(packet.level);
         let room = reserve.saturating_sub(self.least_reserve(packet.level));
         let mut built = Built::new(payload.len() - reserve, room);
-        let (elicits_ack, data_len) = match Frame::sole_data(payload).filter(|_| reserve == 0) {
+        let data_len = match Frame::sole_data(payload).filter(|_| reserve == 0) {
             Some(frame) => {
                 built.note(&frame);
-                (true, frame.data_len())
+                frame.data_len()
             }
             None => self.rewrite(packet, Rewriter::new(payload, reserve), &mut built, &now),
         };
         built.number = packet.number;
+        let elicits_ack = built.elicits_ack;
         self.room.on_built(built);
         // Only a packet that elicits an ACK leads to a prompt, so two ends cannot go on for ever.
         if elicits_ack && std::mem::take(&mut self.was_short_of_room) {
@@ -83,7 +85,7 @@ impl Extension {
         }
     }
 
-    /// Tells whether the packet elicits an ACK, and how many of the application's bytes it has.
+    /// Returns how many of the application's bytes the packet has.
     #[inline(never)]
     fn rewrite(
         &mut self,
@@ -91,11 +93,10 @@ impl Extension {
         mut rewriter: Rewriter<'_>,
         built: &mut Built,
         now: impl Fn() -> Instant,
-    ) -> (bool, usize) {
+    ) -> usize {
         self.add_path_data(packet, &mut rewriter);
-        let (mut elicits_ack, mut data_len) = (false, 0);
+        let mut data_len = 0;
         while let Ok(Some(frame)) = Frame::parse(rewriter.unread()) {
-            elicits_ack |= frame.elicits_ack();
             data_len += frame.data_len();
             built.note(&frame);
             self.closed |= frame.closes();
@@ -113,8 +114,31 @@ impl Extension {
                 None => rewriter.keep(len),
             }
         }
+        if built.has_ack {
+            self.add_time_stamp(packet, &mut rewriter, now);
+        }
         rewriter.finish();
-        (elicits_ack, data_len)
+        data_len
+    }
+
+    /// The ACK goes without one if there is no room.
+    fn add_time_stamp(
+        &mut self,
+        packet: Packet,
+        out: &mut Rewriter<'_>,
+        now: impl Fn() -> Instant,
+    ) {
+        let Some(Outgoing::Frame { exponent }) = self.terms().outgoing else {
+            return;
+        };
+        let ticks = exponent.ticks(now().saturating_duration_since(self.start));
+        if varint::len(TIME_STAMP) + varint::len(ticks) <= out.spare() {
+            [TIME_STAMP, ticks].into_iter().for_each(|value| out.put_integer(value));
+            self.paths
+                .open(packet.path)
+                .into_iter()
+                .for_each(|path| path.stats.timestamps_sent += 1);
+        }
     }
 
     /// The frames elicit an ACK and do not probe, so they go only where the stack has put such a one.
@@ -171,6 +195,7 @@ impl Extension {
                 extended.time_stamp = Some((varint::len(ticks) <= room).then_some(ticks)?);
                 1
             }
+            Outgoing::Frame { .. } => return None,
             Outgoing::Ranges(rules) => {
                 let out = &mut buffer[..room.min(Reserve::MAX)];
                 let (len, count) = path.arrivals.write(ack.largest, rules, out)?;
@@ -192,7 +217,7 @@ impl Extension {
         now: impl Fn() -> Instant,
     ) {
         // A Time Stamp is about the largest packet, whatever that holds.
-        let all = matches!(self.terms().outgoing, Some(Outgoing::TimeStamp { .. }));
+        let all = !self.terms().format.stamps_each_packet();
         let Some(path) = self.collector.as_ref().and_then(|_| self.paths.open(packet.path)) else {
             return;
         };

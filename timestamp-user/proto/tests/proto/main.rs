@@ -7,8 +7,10 @@ mod mvfst;
 mod path_data;
 mod properties;
 mod ranges;
+mod revisions;
 mod samples;
 mod sets;
+mod time_stamp;
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;

@@ -56,6 +56,35 @@ fn the_frame_follows_the_peers_features() {
 }
 
 #[test]
+fn latest_packet_number_is_where_mvfst_counts_from() {
+    let mut end = facing(Mvfst, DEFAULTS);
+    end.pings([(9, 80), (10, 96), (11, 120)]);
+    let sent = without_padding(&end.ack(9..=12));
+    assert_eq!(sent, hex("40b0 0c 00 00 03  0c 4078 01  01 03 0f 03 02"));
+    assert_eq!(reported(&sent, 3), [(11, 120), (10, 96), (9, 80)]);
+}
+
+#[test]
+fn where_it_is_offered_its_frames_are_plain_acks_in_any_packet() {
+    let (frame, crypto) = ("40b1 01 42b0 00 00 02 01 6592 01 00 01 44b2", "06 00 01 aa");
+    let plain = hex(&format!("02 01 42b0 00 00 {crypto}"));
+    let mut both = Config::default();
+    both.ack_formats(&[Mvfst, AckFormat::ReceiveTs]).unwrap();
+    let mut payload = hex(&format!("{frame} {crypto}"));
+    let unoffered = Extension::new(&Config::default(), at(0));
+    assert_eq!(unoffered.on_handshake_packet(&mut payload).unwrap_err().code, ProtocolViolation);
+    Extension::new(&both, at(0)).on_handshake_packet(&mut payload).unwrap();
+    assert_eq!(without_padding(&payload), plain);
+
+    // Another format holds, in which these times would have another unit.
+    let mut end = End::new(&both, &both);
+    end.extension.collect(true);
+    (0..2).for_each(|_| drop(end.send(&PING, 100)));
+    let received = end.receive(0, &hex(&format!("{frame} {crypto}")), 20_000).unwrap();
+    assert_eq!((without_padding(&received), end.sampled()), (plain, vec![]));
+}
+
+#[test]
 fn its_exponent_holds_in_both_directions() {
     let end = facing(Mvfst, "8ff0a001 01 01  8ff0a002 01 0a  8ff0a003 01 05");
     let expected = Some((Mvfst, Exponent::new(5).unwrap()));

@@ -1,23 +1,23 @@
 //! Ends that offer several formats, and revision 04.
 
-use quicstamp_proto::AckFormat::{InPlace, Mvfst, OneWayDelay, ReceiveTs, ReceiveTs04};
+use quicstamp_proto::AckFormat::{InPlace, Mvfst, OneWayDelay, ReceiveTs, ReceiveTs04, TimeStamp};
 use quicstamp_proto::ConfigError;
 use quicstamp_proto::frame::{Timestamp, Timestamps};
 
 use super::*;
 
-const BEST_FIRST: [AckFormat; 5] = [ReceiveTs04, ReceiveTs, Mvfst, InPlace, OneWayDelay];
+const BEST_FIRST: [AckFormat; 6] = [ReceiveTs04, ReceiveTs, Mvfst, InPlace, TimeStamp, OneWayDelay];
 
 /// Each with its formats, best first, and whether it asks for stamps.
 fn every_end() -> Vec<(Config, Vec<AckFormat>, bool)> {
     let end = |bits: usize| {
-        let chosen = (0..5).filter(|index| bits & 1 << index != 0);
-        let (formats, asks) = (Vec::from_iter(chosen.map(|index| BEST_FIRST[index])), bits < 32);
+        let chosen = (0..6).filter(|index| bits & 1 << index != 0);
+        let (formats, asks) = (Vec::from_iter(chosen.map(|index| BEST_FIRST[index])), bits < 64);
         let mut config = Config::default();
         config.max_timestamps(if asks { 255 } else { 0 }).ack_formats(&formats).ok()?;
         Some((config, formats, asks))
     };
-    (0..64).filter_map(end).collect()
+    (0..128).filter_map(end).collect()
 }
 
 /// Whether a packet from `from` gets its exact time back.
@@ -37,7 +37,7 @@ fn is_stamped(from: &mut End, to: &mut End) -> bool {
 #[test]
 fn every_pair_of_sets_takes_the_best_that_it_shares() {
     let ends = every_end();
-    assert_eq!(ends.len(), 2 * 23);
+    assert_eq!(ends.len(), 2 * 47);
     for (a, a_formats, a_asks) in &ends {
         for (b, b_formats, b_asks) in &ends {
             let is_shared = |format: &&AckFormat| {
@@ -47,6 +47,8 @@ fn every_pair_of_sets_takes_the_best_that_it_shares() {
             let (mut near, mut far) = (End::new(a, b), End::new(b, a));
             let expected = best.filter(|&best| *a_asks || best == OneWayDelay);
             assert_eq!(far.extension.ack_format(), expected, "{a:?} and {b:?}");
+            // The first TIME_STAMP only helps to find its unit.
+            is_stamped(&mut near, &mut far);
             assert_eq!(is_stamped(&mut near, &mut far), expected.is_some(), "{a:?} and {b:?}");
         }
     }

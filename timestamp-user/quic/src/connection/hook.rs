@@ -145,7 +145,7 @@ impl Hook {
         });
     }
 
-    /// `tail` is how the packet ended before it was decrypted.
+    /// `tail` is how the packet ended before it was decrypted. Returns `None` if it is to be dropped.
     #[inline]
     pub(crate) fn on_receive(
         &self,
@@ -153,8 +153,11 @@ impl Hook {
         payload: &mut BytesMut,
         size: usize,
         tail: [u8; 8],
-    ) {
+    ) -> Option<()> {
         self.update(|state| {
+            if state.extension.must_drop(packet.level, payload) {
+                return None;
+            }
             let stamp = state.stamp(packet.level, &tail, self.is_unsent.load(Relaxed));
             let time = stamp.map(|stamp| stamp.time.into());
             state.record(false, |format| {
@@ -178,7 +181,8 @@ impl Hook {
                     }
                 }
             }
-        });
+            Some(())
+        })
     }
 }
 

@@ -97,7 +97,7 @@ impl Key {
         Some(())
     }
 
-    /// Returns `None` if the packet is not authentic.
+    /// Returns `None` if the packet is not authentic, or cannot be read beyond doubt.
     pub(crate) fn open(
         &self,
         path: u32,
@@ -116,12 +116,17 @@ impl Key {
         payload.truncate(len);
         match (&self.hook, self.stage) {
             (Some(hook), Stage::Data(level)) => {
-                hook.on_receive(Packet { level, path, number }, payload, size, tail);
+                hook.on_receive(Packet { level, path, number }, payload, size, tail)?;
                 scope::on_opened();
             }
-            // The only error here is PROTOCOL_VIOLATION, as it is for a packet without frames.
-            _ if Extension::check_handshake_packet(payload).is_err() => payload.clear(),
-            _ => {}
+            (hook, _) => {
+                let verdict = match hook {
+                    Some(hook) => hook.state().extension.on_handshake_packet(payload),
+                    None => Extension::check_handshake_packet(payload),
+                };
+                // The only error here is PROTOCOL_VIOLATION, as it is for a packet without frames.
+                verdict.unwrap_or_else(|_| payload.clear());
+            }
         }
         Some(())
     }

@@ -27,7 +27,7 @@ pub trait Timestamps: Connection {
     /// Starts a feed of the packets sent from now on, which keeps the newest `capacity` samples.
     ///
     /// A packet has no sample if it was lost, if the peer had no stamp for it, or if the ACK with
-    /// its stamp was lost. The one-way delay format yields one sample for each ACK, and a peer
+    /// its stamp was lost. `OneWayDelay` and `TimeStamp` yield one sample for each ACK, and a peer
     /// without the extension none at all.
     fn feed(&self, capacity: usize) -> Option<Feed> {
         Some(self.hook()?.state().feed(None, capacity))

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use quicstamp_estimate::{CarefulResume, PathMeter, Phase, Progress, Saved};
 use quicstamp_proto::path_data::{Bdp, CongestionData, PathData, PathTuple, Sealed, Statistic};
-use quicstamp_proto::{AckFormat, Extension, Sample};
+use quicstamp_proto::{Extension, Sample};
 use quicstamp_store::{Lease, Signer};
 
 use super::resumption::Resumption;
@@ -89,7 +89,7 @@ impl Sharing {
     /// Takes what the last packet has brought.
     pub(crate) fn on_receive(&mut self, extension: &Extension, samples: &[Sample]) {
         if let Some(meter) = &mut self.meter
-            && extension.ack_format() != Some(AckFormat::OneWayDelay)
+            && extension.time_format(false).is_none_or(|(format, _)| format.stamps_each_packet())
         {
             let on_first_path = samples.iter().filter(|sample| sample.path == 0);
             on_first_path.for_each(|sample| meter.on_sample(sample));

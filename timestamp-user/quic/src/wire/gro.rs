@@ -1,13 +1,13 @@
 //! Decides whether a binding's sockets merge datagrams.
 //!
-//! A merged datagram has a stamp only if the rings have one. So a connection whose peer asks for
-//! stamps, and that gets none from the rings, casts a [`Vote`]. GRO is off while any vote stands.
+//! A connection whose peer asks for stamps casts a [`Vote`] while it has a [`Need`].
+//! GRO is off while any vote stands.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use quicstamp_client::{Monotonic, Source, Stamp, StampedSocket};
+use quicstamp_client::{Need, Source, Stamp, StampedSocket};
 
 /// The descriptor that tokio watches, to read with timestamps.
 pub(crate) type Stamped = StampedSocket<Arc<tokio::net::UdpSocket>>;
@@ -15,15 +15,8 @@ pub(crate) type Stamped = StampedSocket<Arc<tokio::net::UdpSocket>>;
 /// How long GRO stays off after the last vote, for the next short connection.
 const HOLD: Duration = Duration::from_secs(1);
 
-/// The rings must answer for this long before a vote is withdrawn. Each new vote doubles it.
-const PATIENCE: Duration = Duration::from_millis(500);
-const MAX_DOUBLINGS: u32 = 7;
-
 /// After so many reads with no answer from the rings, they are not expected to answer.
 const TRUST: u32 = 1024;
-
-/// So many more lone datagrams without a stamp than with one show that GRO is not the cause.
-const FUTILE: u32 = 4096;
 
 /// Whether a binding's sockets have `UDP_GRO`, with which one read brings many datagrams.
 ///
@@ -145,88 +138,41 @@ fn survives_gro(stamp: Stamp) -> bool {
 #[derive(Debug)]
 pub(crate) struct Vote {
     switch: Arc<Switch>,
-    /// While the vote stands, when the rings last failed.
-    missed: Option<Monotonic>,
-    withdrawals: u32,
-    /// Counts up to [`FUTILE`].
-    futility: u32,
+    need: Need,
 }
 
 impl Vote {
-    /// Where the rings have been silent, it is cast at once: the first flight would be merged too.
     pub(crate) fn new(switch: &Arc<Switch>) -> Option<Self> {
         (switch.setting == Gro::Auto && StampedSocket::IS_SUPPORTED).then(|| {
-            let mut vote =
-                Self { switch: switch.clone(), missed: None, withdrawals: 0, futility: 0 };
-            vote.set((switch.trust.load(Relaxed) == 0).then(Monotonic::now));
+            let mut vote = Self { switch: switch.clone(), need: Need::default() };
+            vote.change(|need| *need = Need::new(switch.trust.load(Relaxed) == 0));
             vote
         })
     }
 
     #[inline]
     pub(crate) fn on_packet(&mut self, stamp: Option<Stamp>) {
-        match (stamp, self.missed) {
-            (Some(_), None) => {}
-            (Some(stamp), Some(missed)) if survives_gro(stamp) => {
-                let patience = PATIENCE * (1 << self.withdrawals.min(MAX_DOUBLINGS));
-                if stamp.time.saturating_duration_since(missed) > patience {
-                    self.withdrawals = self.withdrawals.saturating_add(1);
-                    self.set(None);
-                }
-            }
-            (Some(stamp), Some(_)) => {
-                (self.missed, self.futility) = (Some(stamp.time), self.futility.saturating_sub(1));
-            }
-            (None, _) if self.futility >= FUTILE => {}
-            (None, _) => {
-                self.futility += u32::from(!self.switch.is_merging.load(Relaxed));
-                self.set((self.futility < FUTILE).then(Monotonic::now));
+        match stamp {
+            Some(stamp) => self.change(|need| need.on_stamps(stamp.source, 1, stamp.time)),
+            None => {
+                let is_merging = self.switch.is_merging.load(Relaxed);
+                self.change(|need| need.on_misses(1, is_merging));
             }
         }
     }
 
-    fn set(&mut self, missed: Option<Monotonic>) {
-        if std::mem::replace(&mut self.missed, missed).is_some() != missed.is_some() {
-            self.switch.count(missed.is_some());
+    #[inline]
+    fn change(&mut self, change: impl FnOnce(&mut Need)) {
+        let stood = self.need.stands();
+        change(&mut self.need);
+        if self.need.stands() != stood {
+            self.switch.count(!stood);
         }
     }
 }
 
 impl Drop for Vote {
     fn drop(&mut self) {
-        self.set(None);
-    }
-}
-
-#[cfg(all(test, not(quicstamp_portable)))]
-mod tests {
-    use super::*;
-
-    fn after(seconds: u64, source: Source) -> Option<Stamp> {
-        let nanos = Monotonic::now().as_nanos() + seconds * 1_000_000_000;
-        Some(Stamp::new(Monotonic::from_nanos(nanos), source))
-    }
-
-    #[test]
-    fn rings_that_come_and_go_must_answer_for_ever_longer() {
-        let switch = Arc::new(Switch::new(Gro::Auto));
-        let mut vote = Vote::new(&switch).unwrap();
-        let withdrawn = (0..10).map(|_| {
-            vote.on_packet(None);
-            vote.on_packet(after(5, Source::Xdp));
-            switch.state().votes == 0
-        });
-        assert!(withdrawn.eq((0..10).map(|round| round < 4)));
-        assert!(!switch.state().is_on);
-    }
-
-    #[test]
-    fn a_vote_that_brings_no_stamps_is_withdrawn_for_good() {
-        let switch = Arc::new(Switch::new(Gro::Auto));
-        let mut vote = Vote::new(&switch).unwrap();
-        for count in 1..3 * FUTILE {
-            vote.on_packet(None);
-            assert_eq!(switch.state().votes, usize::from(count < FUTILE));
-        }
+        self.change(|need| *need = Need::default());
     }
 }

@@ -42,6 +42,15 @@ pub(super) fn set_gro(socket: BorrowedFd<'_>, on: bool) -> io::Result<()> {
     set_option(socket, libc::SOL_UDP, libc::UDP_GRO, on.into())
 }
 
+pub(super) fn has_gro(socket: BorrowedFd<'_>) -> Option<bool> {
+    option(socket, libc::SOL_UDP, libc::UDP_GRO).map(|on| on != 0)
+}
+
+pub(super) fn has_timestamps(socket: BorrowedFd<'_>) -> bool {
+    let flags = option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING);
+    flags.is_some_and(|flags| flags & libc::SOF_TIMESTAMPING_SOFTWARE as c_int != 0)
+}
+
 fn option(socket: BorrowedFd<'_>, level: c_int, name: c_int) -> Option<c_int> {
     let (mut value, mut len): (c_int, _) = (0, size_of::<c_int>() as libc::socklen_t);
     // SAFETY: the pointer and the length describe `value`.
@@ -62,42 +71,33 @@ fn set_option(socket: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -
     }
 }
 
-/// The timestamp of the buffer that will be read next. This waits for one as a read would.
-pub(super) fn peek(socket: BorrowedFd<'_>) -> io::Result<Option<i64>> {
-    peek_with(socket, 0)
+/// The events that `poll` reports for the socket at this moment.
+pub(super) fn readiness(socket: BorrowedFd<'_>) -> libc::c_short {
+    let mut one = libc::pollfd { fd: socket.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    // SAFETY: the pointer is to one element.
+    if unsafe { libc::poll(&raw mut one, 1, 0) } < 0 { libc::POLLERR } else { one.revents }
 }
 
-/// The same, if a buffer is there already.
-pub(super) fn peek_now(socket: BorrowedFd<'_>) -> Option<i64> {
-    peek_with(socket, libc::MSG_DONTWAIT).ok()?
-}
-
-fn peek_with(socket: BorrowedFd<'_>, flags: c_int) -> io::Result<Option<i64>> {
+/// The timestamp of the buffer that will be read next. This waits for one as a read with `flags` would.
+pub(super) fn peek(socket: BorrowedFd<'_>, flags: c_int) -> io::Result<Option<i64>> {
     let mut control = Control::uninit();
     // SAFETY: all zeros is an empty message header.
     let mut header: msghdr = unsafe { mem::zeroed() };
     (header.msg_control, header.msg_controllen) =
         (control.as_mut_ptr().cast(), size_of_val(&control) as _);
     // SAFETY: the header points at `control` alone, which outlives the call.
-    retry(|| unsafe {
-        libc::recvmsg(socket.as_raw_fd(), &raw mut header, libc::MSG_PEEK | flags)
-    })?;
+    check(unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut header, libc::MSG_PEEK | flags) })?;
     // SAFETY: the kernel has just filled in this header and its control buffer.
     Ok(unsafe { read_control(&header, &mut Received::default()) })
 }
 
-fn retry(mut call: impl FnMut() -> isize) -> io::Result<usize> {
-    loop {
-        match usize::try_from(call()).map_err(|_| io::Error::last_os_error()) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => return result,
-        }
-    }
+fn check(result: isize) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
 /// Leaves each buffer's timestamp in `wall_times`, as nanoseconds of `CLOCK_REALTIME`.
 pub(super) fn recv_many(
-    socket: BorrowedFd<'_>,
+    (socket, flags): (BorrowedFd<'_>, c_int),
     buffers: &mut [IoSliceMut<'_>],
     received: &mut [Received],
     wall_times: &mut [Option<i64>; BATCH],
@@ -119,9 +119,9 @@ pub(super) fn recv_many(
             (control.as_mut_ptr().cast(), size_of_val(control) as _);
     }
 
-    let (socket, flags) = (socket.as_raw_fd(), libc::MSG_WAITFORONE as _);
+    let (socket, flags) = (socket.as_raw_fd(), (libc::MSG_WAITFORONE | flags) as _);
     // SAFETY: the first `count` headers point at memory that outlives the call.
-    let filled = retry(|| unsafe {
+    let filled = check(unsafe {
         libc::recvmmsg(socket, messages.as_mut_ptr(), count as _, flags, ptr::null_mut()) as isize
     })?;
 
