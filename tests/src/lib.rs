@@ -88,7 +88,6 @@ pub fn hex(text: &str) -> Vec<u8> {
 
 /// The code in the docs compiles.
 #[cfg(doctest)]
-#[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/library.md")]
 #[doc = include_str!("../../docs/congestion.md")]
 struct Docs;

@@ -6,6 +6,7 @@ mod elsewhere;
 mod fuzz;
 mod host;
 mod kernels;
+mod newcomer;
 mod package;
 mod released;
 mod test;
@@ -60,6 +61,8 @@ enum Task {
         #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..))]
         minutes: u32,
     },
+    /// Build and run the programs of docs/first-program.md, outside the workspace
+    Newcomer,
     /// Build the Debian package
     Package,
     /// Build the C library into target/release/c, with its header and its pkg-config file
@@ -114,6 +117,7 @@ fn run(task: Task) -> Result<()> {
             build_release(&["--package", "quicstamp", "--package", "quicstamp-c"])?;
             package::build(&target_dir().join("release/quicstamp")).map(drop)
         }
+        Task::Newcomer => newcomer::run(),
         Task::BuildEbpf => ebpf::update(),
     }
 }

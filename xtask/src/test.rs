@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use crate::ebpf::{self, Toolchain};
 use crate::host::{Run, cache_dir, cargo, install, root_prefix, step, target_dir, unpack};
-use crate::{elsewhere, kernels, package};
+use crate::{elsewhere, kernels, newcomer, package};
 
 const AIOQUIC: &str = "aioquic==1.2.0";
 const EVERYTHING: [&str; 2] = ["--locked", "--workspace"];
@@ -49,9 +49,9 @@ pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     step("running the tests");
     thread::scope(|scope| {
         // Most tests wait more than they compute.
-        let beside = filter
-            .is_none()
-            .then(|| scope.spawn(|| elsewhere::run(&[elsewhere::WINDOWS, elsewhere::LINUX_32])));
+        let beside = filter.is_none().then(|| {
+            scope.spawn(|| newcomer::run().and_then(|()| elsewhere::run(&[elsewhere::WINDOWS])))
+        });
         tests(root, &tools).args(filter).run()?;
         beside
             .map_or(Ok(()), |task| task.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))

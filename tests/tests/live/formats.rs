@@ -1,7 +1,7 @@
 //! Each ACK format on real connections, in both roles.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quicstamp_client::Source;
 use quicstamp_proto::frame::Frame;
@@ -10,7 +10,7 @@ use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::{Timestamps, Traced};
 use quicstamp_tests::quic::{Cipher, Fate, Medians, Pair, Setup, client_daemon, drain, transfer};
 use quicstamp_tests::udp::PORT;
-use quicstamp_tests::{Host, Rig, Testbed, until};
+use quicstamp_tests::{Host, PATIENCE, Rig, Testbed, until};
 use quinn::ConnectionError;
 
 async fn agreed(rig: &Rig, format: AckFormat) -> Pair {
@@ -74,20 +74,19 @@ async fn every_one_rtt_ack_and_no_other_has_the_format() {
 async fn ends_that_offer_different_formats_fall_back_to_plain_acks() {
     for &client in AckFormat::ALL {
         for &server in AckFormat::ALL {
-            let rig = Rig::with_daemon();
-            let _daemon = client_daemon(&rig);
+            let rig = Rig::without_daemon();
             let (near, far) =
                 (Setup::client(&rig).format(client), Setup::server(&rig).format(server));
             let pair = Pair::with(&rig, near, far).await;
-            let feeds = [&pair.up, &pair.down].map(|end| (end, end.feed(100).unwrap()));
-            // The first TIME_STAMP frames only help to find their unit.
-            for _ in 0..2 {
-                pair.upload(50_000).await;
-                pair.download(50_000).await;
-            }
-            for (end, mut feed) in feeds {
+            for (end, peer) in [(&pair.up, &pair.down), (&pair.down, &pair.up)] {
                 assert_eq!(end.ack_format(), (client == server).then_some(client));
-                assert_eq!(feed.try_next().is_some(), client == server, "{client} to {server}");
+                let (mut feed, start) = (end.feed(100).unwrap(), Instant::now());
+                transfer(end, peer, 50_000).await;
+                // Socket timestamps begin a moment late, and so do the samples of TIME_STAMP frames.
+                while feed.try_next().is_some() != (client == server) {
+                    assert!(client == server && start.elapsed() < PATIENCE, "{client} to {server}");
+                    transfer(end, peer, 5000).await;
+                }
             }
         }
     }

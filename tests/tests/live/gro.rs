@@ -71,7 +71,7 @@ async fn with_a_daemon_on_another_interface() {
     let mut rig = Rig::without_daemon();
     rig.like_a_wire();
     Rig::sh(&rig.server, "ip link add other0 up type veth peer name other1");
-    let mut command = rig.quicstamp(&["daemon", "--no-pin", "--interface", "other0"]);
+    let mut command = rig.quicstamp(&["daemon", "--no-pin", "--mode=native", "-i", "other0"]);
     rig.daemon = Some(Rig::launch(&rig.server, &mut command, &rig.socket()));
     socket_stamps_arrive(&rig, &rig.client, &rig.server, rig.server.v4).await;
 }

@@ -32,6 +32,7 @@ mod probe;
 mod quic;
 mod quinn_traps;
 mod resume;
+mod reverse;
 mod send;
 mod serve;
 mod staying_up;

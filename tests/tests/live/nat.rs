@@ -227,10 +227,14 @@ fn probe_names_the_cause_of_socket_timestamps() {
     let advice = |rig: &Rig, address| {
         rig.probe(&[address, "--insecure", "--duration", "1"]).unwrap()["warnings"].to_string()
     };
+    let batches = "ethtool -K veth0 rx-gro-list";
+    rig.merge_at_server(Some(Duration::from_micros(500))).unwrap();
+    Rig::sh(&rig.server, &format!("{batches} on"));
     assert!(advice(&rig, "192.0.2.2:4433").contains("Run `quicstamp daemon`"));
+    Rig::sh(&rig.server, &format!("{batches} off"));
 
     Rig::sh(&rig.server, "ip link add other type veth");
-    let mut elsewhere = rig.quicstamp(&["daemon", "--no-pin", "--interface", "other"]);
+    let mut elsewhere = rig.quicstamp(&["daemon", "--no-pin", "--mode=native", "-i", "other"]);
     rig.daemon = Some(Rig::launch(&rig.server, &mut elsewhere, &rig.socket()));
     eventually("it has registered", || rig.status().listeners.len() == 1);
     assert!(advice(&rig, "192.0.2.2:4433").contains("another interface"));

@@ -77,7 +77,7 @@ fn it_says_what_it_does_not_know_and_why() {
         .unwrap();
     assert!(report["capacity_bps"].is_null() && report["available_bps"].is_null(), "{report}");
     let warnings = report["warnings"].to_string();
-    assert!(warnings.contains("socket timestamps") && warnings.contains("faster than"), "{report}");
+    assert!(!warnings.contains("daemon") && warnings.contains("faster than"), "{report}");
 
     drop(serve);
     let _serve = rig.serve(&["--ack-format", "time-stamp"]);
@@ -101,6 +101,18 @@ fn it_says_what_it_does_not_know_and_why() {
         text.contains("capacity          unknown") && text.contains("forward queueing  p50"),
         "{text}"
     );
+}
+
+#[test]
+fn on_a_link_of_64_kbit_the_delay_is_not_its_own() {
+    let rig = Rig::without_daemon();
+    Rig::sh(&rig.client, "tc qdisc add dev veth0 root tbf rate 64kbit burst 1600 limit 100000");
+    let _serve = rig.serve(&[]);
+    let report = rig.probe(&[V4, "--insecure", "--duration", "6"]).unwrap();
+    for figure in ["queueing_delay_us", "jitter_us", "rtt_us"] {
+        assert!(report[figure]["p90"].as_f64().unwrap() < 25_000.0, "{report}");
+    }
+    assert_eq!(report["loss_share"], 0.0);
 }
 
 #[test]
@@ -155,11 +167,11 @@ fn bad_input_gets_its_cause_and_costs_no_file() {
     fs::write(&old, "kept").unwrap();
     for (args, cause) in [
         (&[V4, "--csv", &old, "--qlog", &new][..], "did not answer"),
-        (&["192.0.2.2"], "give HOST:PORT"),
-        (&["2001:db8::2"], "give HOST:PORT"),
-        (&[V4, "--duration", "601"], "1..=600"),
+        (&["192.0.2.2:"], "give HOST:PORT"),
+        (&["2001:db8::2:4433"], "give HOST:PORT"),
+        (&[V4, "--duration", "601"], "1s to 600s"),
         (&[V4, "--csv", &new, "--qlog", &new], "named twice"),
-        (&[V4, "--max-rate", "0"], "1..=100000"),
+        (&[V4, "--max-rate", "0"], "0 is not in 10"),
         (&[V4, "--report", "/nonexistent/page"], "cannot write /nonexistent/page"),
     ] {
         let error = rig.probe(&[args, &["--insecure"]].concat()).unwrap_err();

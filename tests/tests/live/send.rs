@@ -1,10 +1,16 @@
 //! `quicstamp send`
 
 use std::fs;
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
+use quicstamp_quic::Rate;
+use quicstamp_testbed::{Capacity, Link, LivePath, Path, Relay};
 use quicstamp_tests::{Rig, Testbed, built};
 use serde_json::Value;
+
+use crate::reverse::lines;
 
 const SERVER: &str = "192.0.2.2:4433";
 
@@ -37,7 +43,56 @@ fn for_a_time_with_a_report() {
     let args = ["--insecure", "--duration", "1", "--report", page.to_str().unwrap()];
     let text = send(&rig, &args).unwrap();
     assert!(text.starts_with("goodput") && text.contains("p95") && text.contains("loss"), "{text}");
-    assert_eq!(fs::read_to_string(page).unwrap().matches("<svg").count(), 2);
+    let page = fs::read_to_string(page).unwrap();
+    assert!(page.matches("<svg").count() == 2 && page.contains("controller      stamped"));
+}
+
+#[test]
+fn packets_that_are_only_late_are_not_lost() {
+    let rig = Rig::without_daemon();
+    let _serve = rig.serve(&[]);
+    let link = Link::new(Capacity::steady(Rate::from_bps(10_000_000)), u64::MAX);
+    let mut path = Path::new(link, Duration::from_millis(10));
+    path.up.reordering = (0.05, Duration::from_millis(20));
+    let socket = || Rig::bind(&rig.client, ([0_u8; 4], 0));
+    let relay =
+        Relay::on(LivePath::new(path), socket(), socket(), SERVER.parse().unwrap()).unwrap();
+    let words = format!("send 127.0.0.1:{} --insecure --json --bytes 1M", relay.address.port());
+    let report = &lines(&rig, &words).0[0];
+    assert!(report["loss_share"].as_f64().unwrap() < 0.01, "{report}");
+}
+
+#[test]
+fn it_outlasts_a_link_that_is_away_and_shows_the_gap() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 8, 100_000);
+    let _serve = rig.serve(&[]);
+    let mut send =
+        rig.quicstamp(&["send", SERVER, "--insecure", "--json-lines", "--duration", "3"]);
+    let mut send = rig.client.namespace.spawn(send.stdout(Stdio::piped())).unwrap();
+    let lines = BufReader::new(send.0.stdout.take().unwrap()).lines();
+    let mut lines = lines.map(|line| line.unwrap().parse::<Value>().unwrap());
+    assert!(lines.next().unwrap()["goodput_bps"].as_u64() > Some(0));
+    Rig::sh(&rig.server, "iptables -A INPUT -j DROP");
+    assert_eq!(lines.by_ref().filter(|line| line["goodput_bps"] == 0).take(4).count(), 4);
+    Rig::sh(&rig.server, "iptables -F");
+    let report = lines.last().unwrap();
+    assert!(report["partial"] == false && report["longest_gap_seconds"].as_f64() > Some(4.0));
+}
+
+#[test]
+fn goodput_does_not_depend_on_stamps() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 19, 100_000);
+    // This format has a sample for each ACK, and none for the other packets.
+    let _serve = rig.serve(&["--ack-format", "time-stamp"]);
+    let words = "send 192.0.2.2 --insecure --ack-format time-stamp --json-lines --bytes 3M";
+    let (lines, _) = lines(&rig, words);
+    let (report, seconds) = lines.split_last().unwrap();
+    let shown: f64 = seconds.iter().map(|one| one["goodput_bps"].as_f64().unwrap() / 8.0).sum();
+    let share = seconds.len() as f64 / report["seconds"].as_f64().unwrap();
+    assert!((share * 1.5e6..3.1e6).contains(&shown), "{lines:?}");
+    assert!(report["stamped_share"].as_f64() < Some(0.7), "{report}");
 }
 
 #[test]
@@ -56,7 +111,7 @@ fn mistakes_are_named() {
     let rig = Rig::without_daemon();
     let _serve = rig.serve(&[]);
     for (args, cause) in [
-        ("--insecure", "--duration <SECONDS>|--bytes <N>"),
+        ("--insecure --reverse --bidirectional", "cannot be used with"),
         ("--insecure --bytes 1 --duration 1", "cannot be used with"),
         ("--insecure --bytes 0", "0 is not in"),
         ("--insecure --bytes 1 --controller reno", "stamped, cubic, bbr"),

@@ -1,6 +1,7 @@
 //! `serve`, and the examples.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -91,6 +92,57 @@ fn the_real_time_example_slows_down_for_a_narrow_link() {
     let output = Rig::run(&rig.client, &mut example).unwrap();
     let (rate, unit) = output.lines().last().unwrap().split_once(' ').unwrap();
     assert!(unit.starts_with("kbit") || rate.parse::<f64>().unwrap() < 5.0, "{output}");
+}
+
+#[tokio::test]
+async fn the_video_example_follows_a_narrow_link() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.server, Testbed::INTERFACE, 3, 100_000);
+    let mut example = Command::new(built("examples/video"));
+    example.arg("192.0.2.2:4433").arg(rig.path("page")).env("QUICSTAMP_SOCKET", rig.socket());
+    let mut example = rig.server.namespace.spawn(example.stdout(Stdio::piped())).unwrap();
+    let line = BufReader::new(example.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    let digest = line.rsplit(' ').next().unwrap();
+    assert!(std::fs::read_to_string(rig.path("page")).unwrap().contains(digest));
+
+    let mut client_tls = quicstamp::testbed::tls_for(digest).unwrap();
+    client_tls.alpn_protocols = vec![web_transport_quinn::ALPN.into()];
+    let client = Setup { client_tls, ..Setup::client(&rig) }.build(&rig.client);
+    let (connection, url) = (client.dial((rig.server.v4, PORT)).await, "https://localhost/");
+    let session =
+        web_transport_quinn::Session::connect(connection.unwrap(), url::Url::parse(url).unwrap());
+    let (session, mut fitting) = (session.await.unwrap(), 0);
+    let watch = async {
+        while fitting < 30 {
+            let Ok(frame) = session.accept_uni().await.unwrap().read_to_end(1 << 20).await else {
+                continue;
+            };
+            let word =
+                |index: usize| u32::from_be_bytes(frame[4 * index..][..4].try_into().unwrap());
+            assert_eq!(frame.len() as u32, 16 + word(2) * word(3));
+            fitting = if (1_500_000..3_500_000).contains(&word(1)) { fitting + 1 } else { 0 };
+        }
+    };
+    tokio::time::timeout(quicstamp_tests::PATIENCE, watch).await.unwrap();
+}
+
+#[test]
+fn no_example_panics_on_a_closed_output() {
+    let rig = Rig::without_daemon();
+    let (_serve, fingerprint) = rig.serve(&[]);
+    for words in [
+        &["http3", "[::]:0"][..],
+        &["video", "[::]:0", "/dev/null"],
+        &["realtime", "192.0.2.2:4433", &fingerprint],
+        &["arrivals", "[::]:0"],
+    ] {
+        let mut example = Command::new(built(&format!("examples/{}", words[0])));
+        let closed = || std::io::pipe().unwrap().1;
+        example.args(&words[1..]).env("QUICSTAMP_SOCKET", rig.socket());
+        let mut example =
+            rig.client.namespace.spawn(example.stdout(closed()).stderr(closed())).unwrap();
+        assert_eq!(example.0.wait().unwrap().code(), Some(1), "{words:?}");
+    }
 }
 
 #[test]

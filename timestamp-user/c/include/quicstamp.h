@@ -20,6 +20,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 /**
  * A pointer is null, or a value is out of range.
  */
@@ -290,10 +294,6 @@ typedef struct quicstamp_datagram {
  */
 typedef int (*quicstamp_reader)(void *context, unsigned int most);
 
-#ifdef __cplusplus
-extern "C" {
-#endif // __cplusplus
-
 /**
  * Why the last call on this thread has failed. The text lasts until the next one fails.
  *
@@ -384,13 +384,6 @@ int quicstamp_decode_ranges(const struct quicstamp_ranges *ranges,
                             size_t capacity,
                             size_t *count);
 
-extern ptrdiff_t recvfrom(int socket,
-                          void *data,
-                          size_t len,
-                          int flags,
-                          void *peer,
-                          socklen_t *peer_len);
-
 /**
  * Reads the socket once, fills `datagrams`, and returns how many. For each buffer that the read is to
  * take, up to 32, give QUICSTAMP_BUFFER_LEN bytes of `memory` and QUICSTAMP_BUFFER_DATAGRAMS of `capacity`.
@@ -467,7 +460,7 @@ int quicstamp_read(const struct quicstamp_listener *listener,
                    void *context);
 
 #ifdef __cplusplus
-}  // extern "C"
-#endif  // __cplusplus
+}
+#endif
 
-#endif  /* QUICSTAMP_H */
+#endif

@@ -2,6 +2,7 @@
 //!
 //! `cargo run -p quicstamp --example http3 -- '[::]:4433'`. Its certificate is self-signed.
 
+use std::io::{Write, stdout};
 use std::net::UdpSocket;
 
 use anyhow::{Context, Result};
@@ -20,7 +21,7 @@ async fn main() -> Result<()> {
     let config = ServerConfig::with_crypto(binding.server_crypto(tls)?);
     let endpoint =
         binding.endpoint(EndpointConfig::default(), Some(config), UdpSocket::bind(address)?)?;
-    println!("listening on {}", endpoint.local_addr()?);
+    writeln!(stdout(), "listening on {}", endpoint.local_addr()?)?;
     while let Some(incoming) = endpoint.accept().await {
         tokio::spawn(serve(incoming));
     }

@@ -2,6 +2,7 @@
 //!
 //! `cargo run -p quicstamp --example resume`. It needs neither root nor the daemon.
 
+use std::io::{Write, stdout};
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
@@ -43,7 +44,7 @@ async fn main() -> Result<()> {
         let start = Instant::now();
         let connection = client.connect_with(config.clone(), path.address, "localhost")?.await?;
         connection.accept_uni().await?.read_to_end(SIZE).await?;
-        println!("{attempt:8} {:.2?}", start.elapsed());
+        writeln!(stdout(), "{attempt:8} {:.2?}", start.elapsed())?;
     }
     Ok(())
 }

@@ -4,21 +4,29 @@ use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use quicstamp_quic::quinn::{Binding, SelfPaced};
+use anyhow::{Context, Result};
+use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::{Config, Reserve};
 use quinn::{ClientConfig, Connecting, Endpoint, EndpointConfig, TransportConfig};
+
+use crate::tuning::Tuning;
 
 /// A server that is silent for this long is gone.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Sets what differs between clients.
-pub(crate) type Tuning<'a> = &'a dyn Fn(&Binding, &mut TransportConfig);
+/// A transfer waits longer, to show a gap. quinn doubles its wait with each try, so it takes this
+/// long to get over one of half the length.
+const TRANSFER_PATIENCE: Duration = Duration::from_secs(30);
 
-/// Sends each datagram at the moment when it is told to.
-pub(crate) fn self_paced(_: &Binding, transport: &mut TransportConfig) {
-    transport.congestion_controller_factory(Arc::new(SelfPaced::default()));
-    transport.enable_segmentation_offload(false).mtu_discovery_config(None);
+/// So much may be on its way in either direction, so that the controller is the limit.
+pub(crate) const WINDOW: u32 = 64 << 20;
+
+/// What a connection is for.
+#[derive(Clone, Copy)]
+pub(crate) struct Purpose {
+    pub(crate) tuning: Tuning,
+    /// Whether the server is to send too, and in the same way.
+    pub(crate) is_reverse: bool,
 }
 
 pub(crate) fn connect(
@@ -26,19 +34,30 @@ pub(crate) fn connect(
     tls: rustls::ClientConfig,
     socket: UdpSocket,
     (server, name): (SocketAddr, &str),
-    tune: Tuning<'_>,
-) -> Result<(Endpoint, Connecting)> {
-    // The server sends next to nothing, so the datagrams can have the room.
-    let binding = Binding::new(config.reserve(Reserve::up_to(24)?));
-    let mut transport = TransportConfig::default();
-    tune(&binding, &mut transport);
-    transport.max_idle_timeout(Some(PATIENCE.try_into()?)).keep_alive_interval(Some(PATIENCE / 2));
+    Purpose { tuning, is_reverse }: Purpose,
+) -> Result<(Binding, Endpoint, Connecting)> {
+    if !is_reverse {
+        // The server sends next to nothing, so the datagrams can have the room.
+        config.reserve(Reserve::up_to(24)?);
+    }
+    let (binding, mut transport) = (Binding::new(config), TransportConfig::default());
+    tuning.apply(&binding, &mut transport);
+    let patience = if tuning == Tuning::SelfPaced { PATIENCE } else { TRANSFER_PATIENCE };
+    transport.max_idle_timeout(Some(patience.try_into()?)).keep_alive_interval(Some(PATIENCE / 2));
+    transport.send_window(WINDOW.into());
+    if is_reverse {
+        transport.stream_receive_window(WINDOW.into()).receive_window(WINDOW.into());
+    }
 
     let mut client = ClientConfig::new(binding.client_crypto(tls)?);
     client.transport_config(transport.into());
+    if is_reverse {
+        let id = tuning.to_id().context("the system gives no random bytes")?;
+        client.initial_dst_cid_provider(Arc::new(move || id));
+    }
     let endpoint = binding.endpoint(EndpointConfig::default(), None, socket)?;
     let connecting = endpoint.connect_with(client, server, name)?;
-    Ok((endpoint, connecting))
+    Ok((binding, endpoint, connecting))
 }
 
 /// Tells the server that the client has finished, if that can be done quickly.

@@ -2,12 +2,14 @@
 
 mod dump;
 mod hex;
+mod literal;
 mod path_data;
 
 use std::fmt;
 use std::io::{self, IsTerminal, Read};
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use quicstamp_proto::frame::{Ack, EcnCounts, Frame, Timestamp};
 use quicstamp_proto::{AckFormat, Exponent};
 use serde::Serialize;
@@ -20,7 +22,7 @@ const MAX_INPUT: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A packet's decrypted payload, as hex or as a hex dump; without it, or with -, standard input is read
+    /// A packet's decrypted payload, as hex, a hex dump, or as a program prints bytes; without it, or with -, standard input is read
     hex: Vec<String>,
     /// The receiver's receive_timestamps_exponent [default: 0, or 3 in mvfst's frames], or for a Time Stamp
     /// the sender's ack_delay_exponent [default: 3]
@@ -29,6 +31,9 @@ pub(crate) struct Args {
     /// The format, where the frame type does not tell [default: receive-ts, or else receive-ts-04]
     #[arg(long, value_name = "FORMAT", value_parser = crate::ack_formats())]
     ack_format: Option<AckFormat>,
+    /// The base of the numbers in a list, where they could be either
+    #[arg(long, value_parser = PossibleValuesParser::new(["10", "16"]).try_map(|text| text.parse::<u32>()))]
+    radix: Option<u32>,
 }
 
 fn exponent(text: &str) -> Result<Exponent> {
@@ -45,7 +50,19 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         words => words.join(" "),
     };
     let text = text.trim_start_matches('\u{feff}');
-    let payload = dump::parse(text)?.map_or_else(|| hex::parse(text), Ok)?;
+    let payload = match &literal::parse(text, args.radix)?[..] {
+        [] => dump::parse(text)?.map_or_else(|| hex::parse(text), Ok)?,
+        [payload] => payload.clone(),
+        several => {
+            let formats = args.ack_format.as_ref().map_or(AckFormat::USUAL, std::slice::from_ref);
+            let reads = |bytes: &[u8], &format| Report::new(bytes, format, args.exponent).is_ok();
+            let fits = |bytes: &&Vec<u8>| formats.iter().any(|format| reads(bytes, format));
+            match Vec::from_iter(several.iter().filter(fits))[..] {
+                [payload] => payload.clone(),
+                _ => bail!("the list may be decimal or hex; say which with --radix 10 or 16"),
+            }
+        }
+    };
     let read = |format| Report::new(&payload, format, args.exponent);
     let report = match (read(args.ack_format.unwrap_or_default()), args.ack_format) {
         (first, Some(_)) => first?,
@@ -141,8 +158,9 @@ impl Report {
 impl Explained {
     fn new(payload: &[u8], format: AckFormat, exponent: Option<Exponent>) -> Result<Self> {
         let frame = Frame::parse_agreed(payload, Some(format))?;
-        let ticks =
-            frame.as_ref().and_then(|frame| frame.time_stamp().or(frame.ack.as_ref()?.time_stamp));
+        let ticks = frame
+            .as_ref()
+            .and_then(|frame| frame.time_stamp().or_else(|| frame.ack.as_ref()?.time_stamp));
         let time = |ticks| {
             let time = exponent.unwrap_or(Exponent::DEFAULT_ACK_DELAY).time(ticks);
             time.context("the Time Stamp exceeds 2^62-1 microseconds")

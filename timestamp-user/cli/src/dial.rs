@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use anyhow::{Error, Result, anyhow, bail, ensure};
 use futures_util::future::select_ok;
-use quicstamp_client::{Datagram, Source, Stamp};
+use quicstamp_client::{Datagram, Options, Source, Stamp};
 use quicstamp_daemon::address;
 use quicstamp_quic::{Gro, Timestamps};
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 
 use self::route::Route;
-use crate::client::{self, PATIENCE, Tuning};
+use crate::client::{self, PATIENCE, Purpose};
 use crate::trust::Trust;
-use crate::{Formats, output, serve};
+use crate::{Formats, Global, output, serve, service};
 
 /// The head start of each address over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
@@ -28,7 +28,7 @@ const MAX_ADDRESSES: usize = 8;
 
 #[derive(clap::Args)]
 pub(crate) struct Target {
-    /// The server, as `HOST:PORT` or `[IPV6]:PORT`
+    /// The server, as `HOST`, `HOST:PORT` or `[IPV6]:PORT`; the port is 4433 by default
     #[arg(value_name = "ADDR")]
     pub(crate) server: String,
     /// The name that the certificate must have, if not the host's
@@ -41,11 +41,15 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    pub(crate) async fn dial(&self, tune: Tuning<'_>) -> Result<(Endpoint, Connection)> {
-        let shown = output::plain(&self.server);
-        let (host, port) = address::split(&self.server).map_err(Error::msg)?;
+    pub(crate) async fn dial(
+        &self,
+        purpose: Purpose,
+        global: &Global,
+    ) -> Result<(Endpoint, Connection)> {
+        let (shown, server) = (output::plain(&self.server), service::with_port(&self.server));
+        let (host, port) = address::split(&server).map_err(Error::msg)?;
         ensure!(port != 0, "no server listens on port 0; give the port that `serve` prints");
-        let addresses = address::resolve(&self.server).map_err(Error::msg)?;
+        let addresses = address::resolve(&server).map_err(Error::msg)?;
         // A zone belongs to the address, and not to the certificate.
         let name = self.server_name.as_deref().unwrap_or(host.split('%').next().unwrap_or(host));
         let (tls, config) = (&self.trust.tls()?, &self.formats.config()?);
@@ -60,16 +64,20 @@ impl Target {
             let local = SocketAddr::new(any, 0);
             let mut route = Route::find(local, address)?;
             let mut config = config.clone();
-            config.gro(Gro::Off).source(Arc::new(socket_time));
-            let (endpoint, connecting) = client::connect(
+            match purpose.is_reverse {
+                true => config.listener(Options::default().daemon(global.socket()).rings(4)),
+                false => config.gro(Gro::Off).source(Arc::new(socket_time)),
+            };
+            let (binding, endpoint, connecting) = client::connect(
                 &mut config,
                 tls.clone(),
                 serve::bind(local)?,
                 (address, name),
-                tune,
+                purpose,
             )?;
             let answer = tokio::select! {
                 answer = connecting => answer,
+                () = tokio::time::sleep(PATIENCE) => Err(ConnectionError::TimedOut),
                 error = route.failure() => return Err(error),
             };
             match answer {
@@ -77,12 +85,12 @@ impl Target {
                     bail!("{shown} did not answer in {PATIENCE:?}; {}", route.advice())
                 }
                 // An answer of any kind ends the race.
-                answer => Ok((endpoint, answer)),
+                answer => Ok((binding, endpoint, answer)),
             }
         };
         let attempts: Vec<_> =
             (0..).zip(addresses).take(MAX_ADDRESSES).map(|next| Box::pin(attempt(next))).collect();
-        let ((endpoint, answer), _) = select_ok(attempts).await?;
+        let ((binding, endpoint, answer), _) = select_ok(attempts).await?;
 
         let connection = answer.map_err(|error| {
             explain(&error, &self.trust, name).context(format!("cannot connect to {shown}"))
@@ -93,6 +101,11 @@ impl Target {
             "{shown} speaks QUIC, but does not offer receive timestamps as {}; run `quicstamp serve` there, with the same --ack-format",
             formats.join(" or ")
         );
+        if purpose.is_reverse {
+            let (host, connection) = (service::Host { binding, port: None }, connection.clone());
+            let refuse = |_, stream| std::future::ready(stream);
+            tokio::spawn(async move { service::serve(&connection, &host, refuse).await });
+        }
         Ok((endpoint, connection))
     }
 }

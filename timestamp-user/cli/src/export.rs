@@ -3,88 +3,19 @@
 mod page;
 mod plot;
 mod qlog;
+mod recording;
 
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use quicstamp_quic::estimate::DelayEstimator;
-use quicstamp_quic::{AckFormat, Feed, Sample, Timestamps, Traced};
-use quinn::Connection;
 
 pub(crate) use self::plot::Plot;
-
-/// More than pass in a run before it takes its samples.
-const MAX_PACKETS: usize = 1 << 17;
-
-/// One connection's packets and samples.
-pub(crate) struct Recording {
-    /// A word.
-    pub(crate) label: &'static str,
-    pub(crate) format: AckFormat,
-    start: Instant,
-    pub(crate) packets: Vec<Traced>,
-    /// In the order sent.
-    pub(crate) samples: Vec<Sample>,
-}
-
-impl Recording {
-    /// Each sample with its queueing delay.
-    fn delays(&self) -> impl Iterator<Item = (&Sample, Duration)> {
-        let mut estimator = DelayEstimator::default();
-        self.samples.iter().map(move |sample| (sample, estimator.update(sample).queueing))
-    }
-}
-
-pub(crate) struct Recorder {
-    recording: Recording,
-    feed: Feed,
-    trace: Option<Feed<Traced>>,
-    /// How many more received packets are kept. Each one sent adds one, so a server cannot fill memory.
-    credit: usize,
-}
-
-impl Recorder {
-    /// Without `traced`, only samples are kept.
-    pub(crate) fn start(
-        connection: &Connection,
-        label: &'static str,
-        traced: bool,
-    ) -> Result<Self> {
-        let (format, start) = (connection.peer_ack_format().unwrap_or_default(), Instant::now());
-        Ok(Self {
-            recording: Recording { label, format, start, packets: Vec::new(), samples: Vec::new() },
-            feed: connection.feed(MAX_PACKETS).context("the connection has no feed")?,
-            trace: traced.then(|| connection.trace(MAX_PACKETS)).flatten(),
-            credit: 1000,
-        })
-    }
-
-    pub(crate) fn samples(&mut self) -> &[Sample] {
-        while let Some(packet) = self.trace.as_mut().and_then(Feed::try_next) {
-            if let Some(credit) = self.credit.checked_add_signed(if packet.sent { 1 } else { -1 }) {
-                self.credit = credit;
-                self.recording.packets.push(packet);
-            }
-        }
-        let samples = &mut self.recording.samples;
-        while let Some(sample) = self.feed.try_next() {
-            samples.insert(
-                samples.partition_point(|other| other.packet_number < sample.packet_number),
-                sample,
-            );
-        }
-        samples
-    }
-
-    pub(crate) fn finish(mut self) -> Recording {
-        self.samples();
-        self.recording
-    }
-}
+use self::recording::Packet;
+pub(crate) use self::recording::{Recorder, Recording};
 
 #[derive(clap::Args)]
 pub(crate) struct Exports {
@@ -189,9 +120,9 @@ fn write_csv(mut out: impl Write, recordings: &[Recording]) -> Result<()> {
         let delays: HashMap<_, _> =
             recording.delays().map(|found| (found.0.packet_number, found)).collect();
         for packet in recording.packets.iter().filter(|packet| packet.sent && packet.elicits_ack) {
-            let Traced { packet_number, size, time, .. } = *packet;
+            let Packet { packet_number, size, time, .. } = *packet;
             let found = delays.get(&packet_number);
-            let sent = found.map_or(time, |(sample, _)| sample.sent) - recording.start;
+            let sent = found.map_or(time, |(sample, _)| sample.sent - recording.start);
             write!(out, "{},{packet_number},{size},{},", recording.label, micros(sent))?;
             match found {
                 Some(&(sample, queueing)) => {

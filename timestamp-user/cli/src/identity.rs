@@ -64,6 +64,7 @@ impl Identity {
             .with_no_client_auth()
             .with_single_cert(self.chain, self.key)?;
         tls.alpn_protocols = vec![ALPN.into()];
+        tls.key_log = Arc::new(rustls::KeyLogFile::new());
         // All data is discarded, so a replay of it does no harm.
         tls.max_early_data_size = u32::MAX;
         Ok(tls)

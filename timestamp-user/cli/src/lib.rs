@@ -13,6 +13,8 @@ mod output;
 mod partial;
 mod pem;
 mod probe;
+mod progress;
+mod reverse;
 mod send;
 mod serve;
 mod service;
@@ -23,6 +25,8 @@ mod status;
 pub mod testbed;
 mod text;
 mod trust;
+mod tuning;
+mod units;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -35,7 +39,16 @@ use clap::{Args, Parser, Subcommand};
 use quicstamp_client::control::{DEFAULT_SOCKET, SOCKET_VARIABLE};
 use quicstamp_proto::AckFormat;
 
-/// Per-packet QUIC receive timestamps from XDP
+/// Tells a QUIC sender when each of its packets arrived
+///
+/// With those times, the stamps, a sender can tell a queue ahead of it from delay on the way back. The
+/// receiver reports them in its ACKs, as in the IETF's draft-ietf-quic-receive-ts.
+///
+/// To measure a path, run `serve` at one end, and `probe` or `send` at the other. That needs no root.
+///
+/// The daemon is optional. It stamps in XDP with the NIC's own clock, which no socket can: behind 200
+/// microseconds of interrupt coalescing, gaps are off by 0.001 and not by 153. It also keeps GRO on, for
+/// 7% less CPU. `doctor` says what it would gain on your host, and `demo` shows it.
 #[derive(Parser)]
 #[command(name = "quicstamp", version)]
 struct Cli {
@@ -50,7 +63,7 @@ struct Global {
     /// The daemon's socket; a leading @ makes it abstract [default: /run/quicstamp/control.sock]
     #[arg(long, global = true, env = SOCKET_VARIABLE, value_name = "PATH", display_order = 100)]
     socket: Option<PathBuf>,
-    /// Print one JSON value on standard output
+    /// Print one JSON value on standard output, which after a failure has the `error`
     #[arg(long, global = true, display_order = 100)]
     json: bool,
 }
@@ -94,9 +107,9 @@ enum Command {
     Demo(demo::Args),
     /// Run a QUIC server that reports receive timestamps, for `probe`, `send` and other clients
     Serve(serve::Args),
-    /// Measure the path to a `quicstamp serve`: delay, jitter, capacity and available bandwidth
+    /// Measure the path to or from a `quicstamp serve`: delay, jitter, capacity and available bandwidth
     Probe(probe::Args),
-    /// Upload to a `quicstamp serve` with a congestion controller: goodput, queueing delay and loss
+    /// Transfer to or from a `quicstamp serve` with a congestion controller: goodput, queueing delay and loss
     Send(send::Args),
     /// Add a new signing key to a key file for congestion data, or make the file
     RotateKey {
@@ -118,7 +131,15 @@ enum Command {
 
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    let Cli { command, global } = Cli::parse();
+    let is_json = std::env::args_os().any(|word| word == "--json" || word == "--json-lines");
+    let Cli { command, global } = Cli::try_parse().unwrap_or_else(|error| {
+        if is_json && error.use_stderr() {
+            let text = error.to_string();
+            let text = text.split("\n\n").next().unwrap_or_default();
+            output::print_failure(text.trim_start_matches("error: "));
+        }
+        error.exit()
+    });
     // The netlink crates warn of every attribute that a newer kernel has grown.
     let filter = "warn,quicstamp=info,netlink=error";
     let mut logger =
@@ -131,6 +152,9 @@ pub fn main() -> ExitCode {
     let status = run(command, &global).map_or_else(
         |error| {
             let _ = writeln!(io::stderr(), "error: {error:#}");
+            if is_json {
+                output::print_failure(&format!("{error:#}"));
+            }
             daemon::exit_status(&error)
         },
         |()| 0,

@@ -2,9 +2,19 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+
+static HAS_PRINTED: AtomicBool = AtomicBool::new(false);
+
+/// Prints the one JSON value of a command that has failed, unless its result is out already.
+pub(crate) fn print_failure(error: &str) {
+    if !HAS_PRINTED.load(Relaxed) {
+        let _ = print(true, &serde_json::json!({ "error": error }), "");
+    }
+}
 
 /// A reader that has gone is no error: it has seen enough, and the command's other work goes on.
 pub(crate) fn print(json: bool, value: &impl Serialize, text: impl Display) -> Result<()> {
@@ -14,6 +24,7 @@ pub(crate) fn print(json: bool, value: &impl Serialize, text: impl Display) -> R
 /// The same, and tells whether there is still a reader.
 pub(crate) fn show(json: bool, value: &impl Serialize, text: impl Display) -> Result<bool> {
     let text = if json { serde_json::to_string(value)? + "\n" } else { text.to_string() };
+    HAS_PRINTED.store(true, Relaxed);
     write(text.as_bytes())
 }
 

@@ -3,148 +3,110 @@
 mod flight;
 mod report;
 mod timeline;
+mod transfer;
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use clap::value_parser;
-use quicstamp_quic::Timestamps;
-use quicstamp_quic::quinn::Binding;
-use quinn::congestion::{BbrConfig, CubicConfig};
-use quinn::{Connection, TransportConfig};
-use serde::Serialize;
+use anyhow::Result;
+use quinn::Connection;
 
-use self::flight::Flight;
-use self::report::Report;
-use self::timeline::Timeline;
+use self::report::Both;
+pub(crate) use self::report::Report;
+use self::transfer::Outcome;
+pub(crate) use self::transfer::{Plan, measure};
+use crate::client::{self, Purpose};
 use crate::dial::Target;
 use crate::export::Output;
 use crate::partial::{self, Partial};
-use crate::{Global, client, output, service};
+use crate::progress::{Direction, Lines};
+use crate::reverse::{self, Run};
+use crate::tuning::{Controller, Tuning};
+use crate::{Global, output, units};
 
-/// More samples than come between two looks at the feed.
-const FEED: usize = 1 << 17;
-
-const TICK: Duration = Duration::from_millis(5);
-
-/// Data waits to be acknowledged up to this, so that the controller is the limit.
-const SEND_WINDOW: u64 = 64 << 20;
+const DURATION: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("amount").required(true))]
 pub(crate) struct Args {
     #[command(flatten)]
     target: Target,
+    /// Have the server send, to measure the way down
+    #[arg(long, short = 'R')]
+    reverse: bool,
+    /// Send both ways at once, and show each way's delay, idle and under load
+    #[arg(long, alias = "bidir", conflicts_with = "reverse")]
+    bidirectional: bool,
     /// The congestion controller
     #[arg(long, value_enum, default_value_t = Controller::Stamped)]
     controller: Controller,
-    /// The queueing delay that `stamped` keeps under, from 1 to 1000
-    #[arg(long, value_name = "MS", default_value_t = 20, value_parser = value_parser!(u64).range(1..=1000))]
-    queueing_target: u64,
-    /// Send for this long, from 1 to 3600
-    #[arg(long, value_name = "SECONDS", group = "amount", value_parser = value_parser!(u64).range(1..=3600))]
-    duration: Option<u64>,
-    /// Send so many bytes, up to 10^12, and end when all are acknowledged
-    #[arg(long, value_name = "N", group = "amount", value_parser = value_parser!(u64).range(1..=1_000_000_000_000))]
+    /// The queueing delay that `stamped` keeps under, from 1ms to 1s; a bare number is milliseconds
+    #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = units::time("ms", Duration::from_millis(1)..=Duration::from_secs(1)))]
+    queueing_target: Duration,
+    /// Send for this long, up to 1h; a bare number is seconds [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = units::time("s", Duration::from_millis(100)..=Duration::from_secs(3600)))]
+    duration: Option<Duration>,
+    /// Send so many bytes, such as 5M, and end when all are acknowledged
+    #[arg(long, value_name = "SIZE", conflicts_with = "duration", value_parser = units::size("B", 1..=1_000_000_000_000))]
     bytes: Option<u64>,
     /// Write a self-contained HTML page with rate and queue over time
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Controller {
-    /// The library's low-latency controller
-    Stamped,
-    /// quinn's CUBIC
-    Cubic,
-    /// quinn's BBR
-    Bbr,
-}
-
-impl Args {
-    fn tune(&self, binding: &Binding, transport: &mut TransportConfig) {
-        transport.send_window(SEND_WINDOW).congestion_controller_factory(match self.controller {
-            Controller::Stamped => {
-                binding.low_latency_with(Duration::from_millis(self.queueing_target))
-            }
-            Controller::Cubic => Arc::new(CubicConfig::default()),
-            Controller::Bbr => Arc::new(BbrConfig::default()),
-        });
-    }
+    #[command(flatten)]
+    lines: Lines,
 }
 
 pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     let page = args.report.as_deref().map(Output::open).transpose()?;
-    let (report, timeline) = crate::block_on(async {
-        let tune = |binding: &_, transport: &mut _| args.tune(binding, transport);
-        let (endpoint, connection) = args.target.dial(&tune).await?;
-        let outcome = measure(args, &connection).await;
-        client::close(&endpoint).await;
-        outcome
-    })?;
-    let printed = output::print(global.json, &report, &report);
-    if let Some(page) = page {
-        let title = format!("An upload to {}", args.target.server);
-        page.write_page(&title, &report.to_string(), timeline.plots())?;
-    }
-    printed.and(report.partial.verdict())
-}
-
-async fn measure(args: &Args, connection: &Connection) -> Result<(Report, Timeline)> {
-    let mut feed = connection.feed(FEED).context("the connection has no feed")?;
-    let start = Instant::now();
-    let mut timeline = Timeline::new(start);
-    let mut upload = std::pin::pin!(partial::while_connected(connection, upload(args, connection)));
-    let mut flight = Flight::default();
-    let mut ticks = tokio::time::interval(TICK);
-    let outcome = loop {
-        let ended = tokio::select! {
-            biased;
-            _ = ticks.tick() => None,
-            result = &mut upload => Some(result),
+    let outcomes = crate::block_on(async {
+        let tuning = Tuning::Controlled(args.controller, args.queueing_target);
+        let purpose = Purpose { tuning, is_reverse: args.reverse || args.bidirectional };
+        let (endpoint, connection) = args.target.dial(purpose, global).await?;
+        let (up, down) = (args.up(&connection), args.down(&connection));
+        let outcomes = match (args.reverse, args.bidirectional) {
+            (true, _) => down.await.map(|down| vec![down]),
+            (_, true) => tokio::try_join!(up, down).map(|(up, down)| vec![up, down]),
+            _ => up.await.map(|up| vec![up]),
         };
-        std::iter::from_fn(|| feed.try_next()).for_each(|sample| timeline.add(&sample));
-        timeline.set_lost(connection.stats().path.lost_bytes);
-        timeline.advance(Instant::now());
-        match ended {
-            Some(outcome) => break outcome,
-            // What has been written must still be sent when the time is up.
-            None if args.duration.is_some() => {
-                connection.set_send_window((3 * flight.update(connection)).min(SEND_WINDOW));
-            }
-            None => {}
+        client::close(&endpoint).await;
+        outcomes
+    })?;
+    let is_json = args.lines.is_json(global);
+    let (printed, text, partial) = match &outcomes[..] {
+        [up, down] => {
+            let both = Both::new(&up.report, &down.report);
+            (output::print(is_json, &both, &both), both.to_string(), both.partial)
+        }
+        all => {
+            let report = &all[0].report;
+            (output::print(is_json, report, report), report.to_string(), report.partial.clone())
         }
     };
-    let (stats, partial) = (connection.stats(), Partial::of(&outcome));
-    let delivered = outcome.map_or(timeline.delivered(&stats), |bytes| (bytes, start.elapsed()));
-    timeline.finish(Instant::now());
-    Ok((Report::new(args.controller, delivered, &timeline, &stats, partial), timeline))
+    if let Some(page) = page {
+        let title = format!("A transfer with {}", args.target.server);
+        page.write_page(&title, &text, timeline::plots(&outcomes))?;
+    }
+    printed.and(partial.verdict())
 }
 
-/// Returns how many bytes were sent, once all are acknowledged.
-async fn upload(args: &Args, connection: &Connection) -> Result<u64> {
-    let stream = tokio::time::timeout(client::PATIENCE, connection.open_uni()).await;
-    let mut stream = stream.context("the server takes no stream")??;
-    let (limit, mut written) = (args.bytes.unwrap_or(u64::MAX), 0);
-    let write = async {
-        while written < limit {
-            let len = (limit - written).min(service::ZEROS.len() as u64) as usize;
-            written += stream.write_chunks(&mut [service::ZEROS[..len].into()]).await?.bytes as u64;
-        }
-        anyhow::Ok(())
-    };
-    match args.duration.map(Duration::from_secs) {
-        Some(duration) => {
-            connection.set_send_window(service::ZEROS.len() as u64);
-            tokio::time::timeout(duration, write).await.unwrap_or(Ok(()))?;
-        }
-        None => write.await?,
+impl Args {
+    fn plan(&self) -> Plan {
+        let Self { controller, bytes, .. } = *self;
+        let duration = self.duration.or(bytes.is_none().then_some(DURATION));
+        Plan { controller, duration, bytes, begins_idle: self.bidirectional }
     }
-    stream.finish()?;
-    ensure!(stream.stopped().await?.is_none(), "the server has stopped the stream");
-    Ok(written)
+
+    async fn up(&self, connection: &Connection) -> Result<Outcome> {
+        let on_second = |second, _: &Report| self.lines.show(Direction::Up, second);
+        let plan = (self.plan(), client::WINDOW.into());
+        measure(connection, plan, partial::cut_short(connection), &on_second).await
+    }
+
+    async fn down(&self, connection: &Connection) -> Result<Outcome> {
+        let on_second = |second| self.lines.show(Direction::Down, second);
+        let (mut outcome, end): (Outcome, _) =
+            reverse::ask(connection, Run::Send(self.plan()), on_second).await?;
+        outcome.report.direction = Direction::Down;
+        outcome.report.partial = Partial::of(&end).or(&outcome.report.partial);
+        Ok(outcome)
+    }
 }

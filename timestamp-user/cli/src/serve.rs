@@ -1,5 +1,7 @@
 //! `quicstamp serve` and `quicstamp rotate-key`
 
+mod sending;
+
 use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,13 +14,17 @@ use quicstamp_quic::path_data::{EnableBdp, Roles};
 use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::resume::{Keys, PathSharing};
 use quicstamp_quic::{Config, Timestamps};
-use quinn::{Connecting, Endpoint, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use quinn::{
+    Connecting, Endpoint, EndpointConfig, Incoming, ServerConfig, TransportConfig, VarInt,
+};
 use serde_json::json;
 use socket2::{Domain, Socket, Type};
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::sending::{Seats, Sender};
 use crate::identity::Identity;
-use crate::{Formats, Global, output, service, signals};
+use crate::tuning::Tuning;
+use crate::{Formats, Global, output, service, signals, units};
 
 /// Rides out a stall of some milliseconds. The kernel grants no more than `net.core.rmem_max`.
 pub(crate) const RECEIVE_BUFFER: usize = 4 << 20;
@@ -28,9 +34,9 @@ const MIN_SHARE: u64 = 256 << 10;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where to listen, as `HOST:PORT` or `[IPV6]:PORT`; `[::]:4433` takes all of IPv4 and IPv6
-    #[arg(long, value_name = "ADDR", value_parser = quicstamp_daemon::address::local)]
-    listen: SocketAddr,
+    /// Where to listen, as `HOST`, `HOST:PORT` or `[IPV6]:PORT` [default: port 4433 of all addresses]
+    #[arg(long, value_name = "ADDR", value_parser = local_address)]
+    listen: Option<SocketAddr>,
     #[command(flatten)]
     formats: Formats,
     /// A certificate chain in PEM, in place of a self-signed certificate
@@ -52,25 +58,38 @@ pub(crate) struct Args {
     limits: Limits,
 }
 
+fn local_address(text: &str) -> Result<SocketAddr, String> {
+    quicstamp_daemon::address::local(&service::with_port(text))
+}
+
 #[derive(clap::Args, Clone, Copy)]
 pub(crate) struct Limits {
     /// Refuse further connections
     #[arg(long, value_name = "N", default_value_t = Self::DEFAULT.max_connections, value_parser = value_parser!(u32).range(1..))]
     max_connections: u32,
-    /// The data that all connections together may have buffered, in equal shares
-    #[arg(long, value_name = "MIB", default_value_t = Self::DEFAULT.max_memory)]
-    max_memory: u32,
+    /// The data that all connections together may have buffered, in equal shares; a bare number is MiB
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = units::size("MiB", 0..=1 << 52))]
+    max_memory: u64,
+    /// The longest run with --reverse or --bidirectional that a client may ask for; 0 refuses all
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::time("s", Duration::ZERO..=Duration::from_secs(3600)))]
+    max_send_time: Duration,
 }
 
 impl Limits {
-    pub(crate) const DEFAULT: Self = Self { max_connections: 128, max_memory: 1024 };
+    /// The demo's server, which sends for nobody.
+    pub(crate) const DEFAULT: Self =
+        Self { max_connections: 128, max_memory: 1 << 30, max_send_time: Duration::ZERO };
+
+    fn share(self) -> u64 {
+        self.max_memory / u64::from(self.max_connections)
+    }
 
     fn transport(self) -> Result<TransportConfig> {
-        let share = (u64::from(self.max_memory) << 20) / u64::from(self.max_connections);
+        let share = self.share();
         ensure!(
             share >= MIN_SHARE,
             "{} MiB leave under 256 KiB for each of {} connections; raise --max-memory, or lower --max-connections",
-            self.max_memory,
+            self.max_memory >> 20,
             self.max_connections
         );
         let window = VarInt::from_u64(share / 4 * 3)?;
@@ -97,7 +116,11 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     if args.congestion_data {
         config.congestion_data(Roles::CONSIDER | Roles::SHARE).keys(keys.clone());
     }
-    let socket = bind(args.listen)?;
+    let everywhere = || {
+        let v4 = |_| bind(([0_u8; 4], service::PORT).into());
+        bind(([0_u8; 16], service::PORT).into()).or_else(v4)
+    };
+    let socket = args.listen.map_or_else(everywhere, bind)?;
 
     tokio::runtime::Runtime::new()?.block_on(async {
         let interrupt = signals::unless_ignored(SignalKind::interrupt())?;
@@ -160,7 +183,9 @@ pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket> {
 pub(crate) struct Server {
     endpoint: Endpoint,
     binding: Binding,
-    max_connections: usize,
+    config: ServerConfig,
+    limits: Limits,
+    seats: Seats,
 }
 
 impl Server {
@@ -178,38 +203,67 @@ impl Server {
             .transport_config(transport.into())
             .max_incoming(1024)
             .incoming_buffer_size_total(4 << 20);
-        let endpoint = binding.endpoint(EndpointConfig::default(), Some(server), socket)?;
-        Ok(Self { endpoint, binding, max_connections: limits.max_connections as usize })
+        let endpoint = binding.endpoint(EndpointConfig::default(), Some(server.clone()), socket)?;
+        Ok(Self { endpoint, binding, config: server, limits, seats: Seats::default() })
     }
 
     pub(crate) async fn run(&self) {
         while let Some(incoming) = self.endpoint.accept().await {
-            let open = self.endpoint.open_connections();
-            if open >= self.max_connections {
+            let (open, most) =
+                (self.endpoint.open_connections(), self.limits.max_connections as usize);
+            let tuning = Tuning::from_id(&incoming.orig_dst_cid());
+            let is_dear = open * 2 >= most || tuning.is_some();
+            if open >= most {
                 incoming.refuse();
-            } else if open * 2 >= self.max_connections && !incoming.remote_address_validated() {
-                // Forged addresses can hold half of the places at most.
+            } else if is_dear && !incoming.remote_address_validated() {
+                // Forged addresses can hold half of the places at most, and no seat.
                 let _ = incoming.retry();
-            } else if let Ok(connecting) = incoming.accept() {
-                // Accepted here, so that it counts before the next is judged.
-                tokio::spawn(attend(connecting, self.host()));
+            } else if let Err(error) = self.accept(incoming, tuning) {
+                log::debug!("cannot accept a client: {}", output::plain(&error.to_string()));
             }
         }
     }
 
-    fn host(&self) -> service::Host {
-        let port = self.endpoint.local_addr().map_or(0, |address| address.port());
-        service::Host { binding: self.binding.clone(), port }
+    /// The connection counts from here on, and so before the next is judged.
+    fn accept(&self, incoming: Incoming, tuning: Option<Tuning>) -> Result<()> {
+        let seat =
+            tuning.and_then(|tuning| self.seats.take(incoming.remote_address().ip(), tuning));
+        let tuning = tuning.filter(|_| seat.is_some());
+        let sender = Sender::new(seat, self.limits.max_send_time, self.limits.share());
+        let port = Some(self.endpoint.local_addr()?.port());
+        let host = service::Host { binding: self.binding.clone(), port };
+        let Some(tuning) = tuning else {
+            tokio::spawn(attend(incoming.accept()?, host, sender));
+            return Ok(());
+        };
+        let (mut config, mut transport) = (self.config.clone(), self.limits.transport()?);
+        tuning.apply(&self.binding, &mut transport);
+        config.transport_config(transport.into());
+        // A probe times its packets by yielding to the connection, which must be on the same thread.
+        let (started, runtime) = std::sync::mpsc::channel();
+        let (accepted, connecting) = tokio::sync::oneshot::channel();
+        std::thread::Builder::new().spawn(move || {
+            crate::block_on(async {
+                started.send(tokio::runtime::Handle::current())?;
+                attend(connecting.await?, host, sender).await;
+                Ok(())
+            })
+        })?;
+        let runtime = runtime.recv()?;
+        let _on_its_thread = runtime.enter();
+        let _ = accepted.send(incoming.accept_with(config.into())?);
+        Ok(())
     }
 }
 
-async fn attend(connecting: Connecting, host: service::Host) {
+async fn attend(connecting: Connecting, host: service::Host, sender: Sender) {
     let peer = connecting.remote_address();
     let connection = match connecting.await {
         Ok(connection) => connection,
         Err(error) => return log::debug!("{peer}: {}", output::plain(&error.to_string())),
     };
-    let end = service::serve(&connection, &host).await;
+    let answer = |request, stream| sender.answer(&connection, request, stream);
+    let end = service::serve(&connection, &host, answer).await;
     let stats = connection.timestamp_stats().unwrap_or_default();
     let jump = connection.resumption().and_then(|resumption| resumption.jump);
     log::info!(

@@ -1,18 +1,26 @@
 //! What `serve` does for a client, under the ALPN `quicstamp`.
 //!
-//! Unidirectional streams and datagrams are discarded. A bidirectional stream carries one request:
-//! `S` for where the server's stamps come from, in JSON, or `D` and a big-endian 64-bit length for
-//! that many zeros. Any other has its stream reset.
+//! Unidirectional streams and datagrams are discarded. A bidirectional stream carries one request.
+//! `S` asks where the stamps come from, in JSON, and a client that receives answers that too. The
+//! others are [a server's own](crate::serve).
 
-use anyhow::{Result, ensure};
-use bytes::Bytes;
+use std::net::Ipv6Addr;
+
+use anyhow::Result;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use quicstamp_client::Error;
 use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::{Sources, Timestamps};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream};
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
-const MAX_DOWNLOAD: u64 = 1 << 30;
+use crate::client::PATIENCE;
+
+pub(crate) const PORT: u16 = 4433;
+
+const MAX_REQUEST_LEN: usize = 1024;
 
 /// Sent by reference, so a download costs the server no buffer.
 pub(crate) static ZEROS: [u8; 1 << 16] = [0; _];
@@ -30,6 +38,8 @@ pub(crate) struct Stamped {
     pub(crate) daemon: Option<Daemon>,
     /// The port of the server's socket.
     pub(crate) port: Option<u16>,
+    /// The packets that have asked for an ACK. Older releases do not say.
+    pub(crate) received: Option<u64>,
 }
 
 /// How the server stands with its daemon. The details are for its own log, and not for a client.
@@ -42,11 +52,11 @@ pub(crate) enum Daemon {
     Refused,
 }
 
-/// What a connection may learn of its server.
+/// What a connection may learn of the end that receives.
 #[derive(Clone)]
 pub(crate) struct Host {
     pub(crate) binding: Binding,
-    pub(crate) port: u16,
+    pub(crate) port: Option<u16>,
 }
 
 impl Host {
@@ -59,23 +69,68 @@ impl Host {
     }
 }
 
-/// The client's side of `S`.
-pub(crate) async fn stamped(connection: &Connection) -> Result<Stamped> {
-    let (mut send, mut receive) = connection.open_bi().await?;
-    send.write_all(b"S").await?;
-    send.finish()?;
-    Ok(serde_json::from_slice(&receive.read_to_end(4096).await?)?)
+/// `address`, with the default port if it has none.
+pub(crate) fn with_port(address: &str) -> String {
+    let address = address.trim();
+    let bare = address.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let is_v6 =
+        |text: &str| text.split('%').next().is_some_and(|ip| ip.parse::<Ipv6Addr>().is_ok());
+    // In `::1:4433` the last group is more likely a port.
+    let ends_in_port = address
+        .rsplit_once(':')
+        .is_some_and(|(host, port)| is_v6(host) && port.len() > 1 && port.parse::<u16>().is_ok());
+    match bare {
+        Some(_) => format!("{address}:{PORT}"),
+        None if is_v6(address) && !ends_in_port => format!("[{address}]:{PORT}"),
+        None if address.contains(':') || address.bytes().all(|byte| byte.is_ascii_digit()) => {
+            address.into()
+        }
+        None => format!("{address}:{PORT}"),
+    }
 }
 
-/// Serves until the connection ends, and tells why it did.
-pub(crate) async fn serve(connection: &Connection, host: &Host) -> ConnectionError {
+/// Sends `request`, and returns the stream of the answer.
+pub(crate) async fn ask(connection: &Connection, request: &[u8]) -> Result<RecvStream> {
+    let (mut send, receive) = connection.open_bi().await?;
+    send.set_priority(1)?;
+    send.write_all(request).await?;
+    send.finish()?;
+    Ok(receive)
+}
+
+/// The asking side of `S`.
+pub(crate) async fn stamped(connection: &Connection) -> Option<Stamped> {
+    let answer = async { ask(connection, b"S").await.ok()?.read_to_end(4096).await.ok() };
+    serde_json::from_slice(&timeout(PATIENCE, answer).await.ok()??).ok()
+}
+
+/// Serves until the connection ends, and tells why it did. `other` gets each request but `S`, and
+/// hands the stream back. If that is unfinished, it is reset.
+pub(crate) async fn serve<F: Future<Output = SendStream>>(
+    connection: &Connection,
+    host: &Host,
+    other: impl Fn(Vec<u8>, SendStream) -> F,
+) -> ConnectionError {
+    let other = &other;
+    let answer = |(mut send, mut receive): (SendStream, RecvStream)| async move {
+        // An answer is not to wait behind a transfer.
+        let _ = send.set_priority(1);
+        match receive.read_to_end(MAX_REQUEST_LEN).await {
+            Ok(request) if request == b"S" => _ = tell_sources(connection, host, &mut send).await,
+            Ok(request) => send = other(request, send).await,
+            Err(_) => {}
+        }
+        if send.finish().is_ok() {
+            let _ = send.reset(1_u8.into());
+        }
+    };
+    let mut answers = FuturesUnordered::new();
     loop {
         let accepted = tokio::select! {
             stream = connection.accept_uni() => stream.map(|stream| drop(tokio::spawn(discard(stream)))),
-            streams = connection.accept_bi() => {
-                streams.map(|streams| drop(tokio::spawn(answer(connection.clone(), host.clone(), streams))))
-            }
+            streams = connection.accept_bi() => streams.map(|streams| answers.push(answer(streams))),
             datagram = connection.read_datagram() => datagram.map(drop),
+            Some(()) = answers.next() => Ok(()),
         };
         if let Err(end) = accepted {
             return end;
@@ -88,34 +143,24 @@ async fn discard(mut stream: RecvStream) {
     while let Ok(Some(_)) = stream.read_chunk(usize::MAX, true).await {}
 }
 
-async fn answer(
-    connection: Connection,
-    host: Host,
-    (mut send, mut receive): (SendStream, RecvStream),
-) {
-    let result = async {
-        match &receive.read_to_end(9).await?[..] {
-            b"S" => {
-                let Sources { hardware, xdp, socket, application, none, .. } =
-                    connection.stamp_sources().unwrap_or_default();
-                let (daemon, port) = (host.daemon(), Some(host.port));
-                let stamped = Stamped { hardware, xdp, socket, application, none, daemon, port };
-                Ok(send.write_all(&serde_json::to_vec(&stamped)?).await?)
-            }
-            [b'D', len @ ..] => send_zeros(&mut send, u64::from_be_bytes(len.try_into()?)).await,
-            _ => anyhow::bail!("an unknown request"),
-        }
-    };
-    if result.await.is_err() {
-        let _ = send.reset(1_u8.into());
-    }
+async fn tell_sources(connection: &Connection, host: &Host, send: &mut SendStream) -> Result<()> {
+    let Sources { hardware, xdp, socket, application, none, .. } =
+        connection.stamp_sources().unwrap_or_default();
+    let received = connection.timestamp_stats().map(|stats| stats.packets_received);
+    let (daemon, port) = (host.daemon(), host.port);
+    let stamped = Stamped { hardware, xdp, socket, application, none, daemon, port, received };
+    send.write_all(&serde_json::to_vec(&stamped)?).await?;
+    Ok(send.finish()?)
 }
 
-async fn send_zeros(stream: &mut SendStream, len: u64) -> Result<()> {
-    ensure!(len <= MAX_DOWNLOAD, "too long a download");
-    for start in (0..len as usize).step_by(ZEROS.len()) {
-        let chunk = &ZEROS[..ZEROS.len().min(len as usize - start)];
-        stream.write_chunk(Bytes::from_static(chunk)).await?;
+#[test]
+fn a_port_is_added_where_there_can_be_none() {
+    for (bare, whole) in
+        [("a.b", "a.b"), ("::1", "[::1]"), ("[::1]", "[::1]"), ("fe80::20%x", "[fe80::20%x]")]
+    {
+        assert_eq!(with_port(bare), format!("{whole}:4433"));
     }
-    Ok(())
+    for kept in ["a:1", "[::1]:1", "::1:4433", "4433", ""] {
+        assert_eq!(with_port(kept), kept);
+    }
 }

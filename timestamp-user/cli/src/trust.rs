@@ -125,6 +125,7 @@ fn client(verifier: Arc<dyn ServerCertVerifier>) -> Result<rustls::ClientConfig>
         .with_custom_certificate_verifier(verifier)
         .with_no_client_auth();
     tls.alpn_protocols = vec![ALPN.into()];
+    tls.key_log = Arc::new(rustls::KeyLogFile::new());
     Ok(tls)
 }
 

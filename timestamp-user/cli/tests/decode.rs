@@ -48,6 +48,33 @@ fn a_time_stamp_frame_has_the_exponent_of_ack_delay() {
 }
 
 #[test]
+fn bytes_are_read_as_programs_print_them_where_they_have_one_meaning() {
+    let expected = decode(&["83178307 0a 00 00 05 01 00 01 41"], "").unwrap();
+    for text in [
+        r"b'\x83\x17\x83\x07\n\x00\x00\x05\x01\x00\x01A'",
+        r"bytearray(b'\x83\x17\x83\x07\n\x00\x00\x05\x01\x00\x01A')",
+        r#"b"\x83\x17\x83\x07\n\0\0\x05\x01\0\x01A""#,
+        r#""\203\027\203\a\n\000\000\005\001\000\001A""#,
+        "[131, 23, 131, 7, 10, 0, 0, 5, 1, 0, 1, 65]",
+        "[131 23 131 7 10 0 0 5 1 0 1 65]",
+        "[-125, 23, -125, 7, 10, 0, 0, 5, 1, 0, 1, 65]",
+        "[83, 17, 83, 07, 0a, 00, 00, 05, 01, 00, 01, 41]",
+        "[]byte{0x83, 0x17, 0x83, 0x7, 0xa, 0x0, 0x0, 0x5, 0x1, 0x0, 0x1, 0x41}",
+        "Uint8Array(12) [\n 131, 23, 131, 7, 10, 0,\n 0, 5, 1, 0, 1, 65\n]",
+        "<Buffer 83 17 83 07 0a 00 00 05 01 00 01 41>",
+        "83-17-83-07-0A-00-00-05-01-00-01-41",
+        "0x4010 <p>:\t0x83\t0x17\t0x83\t0x07\t0x0a\t0x00\t0x00\t0x05\n0x4018 <p+8>:\t0x01\t0x00\t0x01\t0x41",
+    ] {
+        assert_eq!(decode(&[], text).as_ref(), Ok(&expected), "{text}");
+    }
+    assert!(decode(&["[2, 15, 0, 0, 5]"], "").unwrap_err().contains("--radix"));
+    assert_eq!(frames(&["[2, 15, 0, 0, 5]", "--radix", "16"])[0]["largest_acknowledged"], 0x15);
+    for text in ["[2, 5, 0, 0, 300]", "{2, 010, 0, 0, 5}", "[2, 5, ...]", r"b'\q'", r"b'\x0'"] {
+        assert!(decode(&[text], "").is_err(), "{text}");
+    }
+}
+
+#[test]
 fn hex_may_be_pasted_in_many_ways() {
     let expected = decode(&["83178308050000050102030100010a"], "").unwrap();
     assert!(expected.contains("ECN-CE 3") && expected.contains("packet 5 arrived 10 µs"));

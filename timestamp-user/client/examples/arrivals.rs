@@ -7,6 +7,7 @@
 //! Send it datagrams of 17 bytes or more that differ in their last 8.
 
 use std::error::Error;
+use std::io::{Write, stderr, stdout};
 use std::net::UdpSocket;
 
 use quicstamp_client::{Listener, Monotonic, Options, StampSource, StampedSocket};
@@ -16,26 +17,26 @@ fn main() -> Result<(), Box<dyn Error>> {
     let socket = StampedSocket::new(UdpSocket::bind(address)?)?;
     let listener = Listener::register(&socket, &Options::default())?;
     if let Some(error) = listener.daemon_error() {
-        eprintln!("using socket timestamps for now: {error}");
+        writeln!(stderr(), "using socket timestamps for now: {error}")?;
     }
-    eprintln!("listening on {}", socket.get_ref().local_addr()?);
+    writeln!(stderr(), "listening on {}", socket.get_ref().local_addr()?)?;
 
     let mut buffer = vec![0; StampedSocket::BUFFER_LEN];
     loop {
         let received = socket.recv(&mut buffer)?;
         let now = Monotonic::now();
         for datagram in received.datagrams(&buffer) {
-            print!("{} bytes from {}: ", datagram.payload.len(), datagram.peer);
+            write!(stdout(), "{} bytes from {}: ", datagram.payload.len(), datagram.peer)?;
             match listener.stamp(&datagram) {
                 Some(stamp) => {
                     let wait = now.saturating_duration_since(stamp.time);
-                    println!("arrived {wait:?} before the read ({})", stamp.source);
+                    writeln!(stdout(), "arrived {wait:?} before the read ({})", stamp.source)?;
                 }
                 None if datagram.merged => {
-                    println!("no stamp, since GRO merged it; turning GRO off");
+                    writeln!(stdout(), "no stamp, since GRO merged it; turning GRO off")?;
                     socket.set_gro(false);
                 }
-                None => println!("no stamp"),
+                None => writeln!(stdout(), "no stamp")?,
             }
         }
     }

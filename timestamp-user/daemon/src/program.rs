@@ -120,24 +120,26 @@ impl Loader {
 
     /// Loads the program for both ways into GRO. It stamps nothing until it has a target.
     pub(crate) fn load_tracer(&self) -> Result<Tracer, Error> {
-        self.tracer(&Private::new()?, HardwareTime::None)
+        self.tracer(Private::new()?, HardwareTime::None)
     }
 
     /// The same with the NIC's time.
     pub(crate) fn load_clocked_tracer(&self) -> Result<(Tracer, ClockParts), Error> {
         let private = Private::new()?;
-        Ok((self.tracer(&private, HardwareTime::Buffer)?, self.clock_parts(&private)?))
+        let parts = self.clock_parts(&private)?;
+        Ok((self.tracer(private, HardwareTime::Buffer)?, parts))
     }
 
-    fn tracer(&self, private: &Private, time: HardwareTime) -> Result<Tracer, Error> {
+    fn tracer(&self, private: Private, time: HardwareTime) -> Result<Tracer, Error> {
         let tracing =
             self.tracing.get_or_init(Tracing::find).clone().map_err(Error::NoTracepoint)?;
-        let mut linked = self.link(bpf::TRACE_PROGRAM, private)?;
+        let mut linked = self.link(bpf::TRACE_PROGRAM, &private)?;
         placeholders::fill_clock(&mut linked.instructions, time);
         tracing.fill(&mut linked.instructions).ok_or_else(damaged)?;
         let [receive, fragments] = tracing.tracepoints.map(Hook::Tracepoint);
         let program = private.program(linked.load(receive).map_err(no_tracepoint)?)?;
-        Ok(Tracer { program, fragments: Twin(linked, fragments), target: private.array("TARGET")? })
+        let target = private.array("TARGET")?;
+        Ok(Tracer { program, fragments: Twin { linked, hook: fragments, _maps: private }, target })
     }
 
     fn clock_parts(&self, private: &Private) -> Result<ClockParts, Error> {
@@ -239,11 +241,16 @@ pub(crate) struct Tracer {
 
 /// A program that the kernel has accepted, for another hook. The verifier takes most of a second
 /// over it, so it is loaded only to be attached.
-pub(crate) struct Twin(Linked, Hook);
+pub(crate) struct Twin {
+    linked: Linked,
+    hook: Hook,
+    /// Its instructions name their descriptors.
+    _maps: Private,
+}
 
 impl Twin {
     pub(crate) fn load(&self) -> Result<OwnedFd, Error> {
-        self.0.load(self.1).map_err(no_tracepoint)
+        self.linked.load(self.hook).map_err(no_tracepoint)
     }
 }
 

@@ -16,6 +16,8 @@ const MAX_SERVERS: usize = 1024;
 const MAX_NAME_LEN: usize = 255;
 const MAX_FILE_LEN: u64 = 4 << 20;
 
+const NEWER: &str = "a newer quicstamp wrote it, so it is left alone and not used";
+
 /// Congestion data names no lifetime, and a BDP frame may name any.
 const MAX_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -25,12 +27,13 @@ const MAX_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// the two. [`clear`](Self::clear) it along with cookies.
 ///
 /// The default has no file. One with a file is written by [`save`](Self::save) and when it is
-/// dropped, and never by a connection.
+/// dropped, and never by a connection. Processes may share a file: each writes only its own changes.
 #[derive(Debug, Default)]
 pub struct Cache {
     servers: Mutex<Servers>,
-    /// Locked while it is written, so that an older content cannot overtake a newer.
-    path: Option<Mutex<PathBuf>>,
+    /// With what the cache held when that was last read or written. It is locked while it is
+    /// written, so that an older content cannot overtake a newer.
+    file: Option<Mutex<(PathBuf, Servers)>>,
     problem: Option<FileError>,
 }
 
@@ -42,7 +45,7 @@ struct Content<S> {
     servers: S,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Entry {
     /// In milliseconds since 1970.
     expires: u64,
@@ -67,10 +70,7 @@ impl Cache {
         let (servers, writable, problem) = match read(&path) {
             Ok(Some(servers)) => (servers, true, None),
             Err(error) if error.is_missing() => (Servers::new(), true, None),
-            Ok(None) => {
-                let problem = "a newer quicstamp wrote it, so it is left alone and not used";
-                (Servers::new(), false, Some(FileError::invalid(&path, problem)))
-            }
+            Ok(None) => (Servers::new(), false, Some(FileError::invalid(&path, NEWER))),
             Err(FileError::Invalid { problem, .. }) => {
                 let aside = path.with_added_extension("damaged");
                 let moved = fs::rename(&path, &aside).is_ok();
@@ -85,7 +85,8 @@ impl Cache {
             Err(error) => (Servers::new(), false, Some(error)),
         };
         problem.iter().for_each(|problem| log::warn!("{problem}"));
-        Self { servers: servers.into(), path: writable.then(|| path.into()), problem }
+        let file = writable.then(|| (path, servers.clone()).into());
+        Self { servers: servers.into(), file, problem }
     }
 
     /// Why the cache started empty. A damaged file has been set aside. One that could not be read,
@@ -115,17 +116,7 @@ impl Cache {
         if new.frame.len() > PathData::MAX_LEN || server.len() > MAX_NAME_LEN {
             return;
         }
-        let mut servers = self.servers();
-        if servers.len() >= MAX_SERVERS && !servers.contains_key(server) {
-            let last_use = |entries: &[Entry]| entries.iter().map(|entry| entry.expires).max();
-            let stalest = servers.iter().min_by_key(|(_, entries)| last_use(entries));
-            if let Some(name) = stalest.map(|(name, _)| name.clone()) {
-                servers.remove(&name);
-            }
-        }
-        let entries = servers.entry(server.into()).or_default();
-        entries.retain(|old| old.frame.first_chunk::<4>() != new.frame.first_chunk());
-        entries.push(new);
+        put(&mut self.servers(), server, new);
     }
 
     /// Has the next connection to `server` return nothing.
@@ -136,20 +127,40 @@ impl Cache {
     /// Forgets everything, in the file too.
     pub fn clear(&self) -> Result<(), FileError> {
         self.servers().clear();
-        self.save()
+        self.write(false)
     }
 
     /// Writes the file, atomically and for its owner alone. This blocks, but no connection.
     pub fn save(&self) -> Result<(), FileError> {
-        let Some(path) = &self.path else {
+        self.write(true)
+    }
+
+    fn write(&self, keeps_others: bool) -> Result<(), FileError> {
+        let Some(file) = &self.file else {
             return Ok(());
         };
-        let path = path.lock().unwrap_or_else(PoisonError::into_inner);
-        let (mut servers, now) = (self.servers().clone(), now());
-        servers.values_mut().for_each(|entries| entries.retain(|entry| entry.expires > now));
-        servers.retain(|_, entries| !entries.is_empty());
-        let content = serde_json::to_vec(&Content { version: VERSION, servers });
-        file::replace(&path, &content.map_err(|error| FileError::invalid(&path, error))?)
+        let (path, before) = &mut *file.lock().unwrap_or_else(PoisonError::into_inner);
+        let (own, now) = (self.servers().clone(), now());
+        file::update_private(path, |exists| {
+            let mut servers = match (exists && keeps_others).then(|| read(path)) {
+                Some(Ok(Some(servers))) => servers,
+                Some(Ok(None)) => return Err(FileError::invalid(path, NEWER)),
+                // What was there is gone, or damaged.
+                None | Some(Err(_)) => own.clone(),
+            };
+            servers.retain(|name, _| own.contains_key(name) || !before.contains_key(name));
+            for (name, entries) in &own {
+                let is_new =
+                    |entry: &&Entry| before.get(name).is_none_or(|old| !old.contains(entry));
+                entries.iter().filter(is_new).for_each(|new| put(&mut servers, name, new.clone()));
+            }
+            servers.values_mut().for_each(|entries| entries.retain(|entry| entry.expires > now));
+            servers.retain(|_, entries| !entries.is_empty());
+            let content = serde_json::to_vec(&Content { version: VERSION, servers });
+            Ok((content.map_err(|error| FileError::invalid(path, error))?, ()))
+        })?;
+        *before = own;
+        Ok(())
     }
 
     fn servers(&self) -> MutexGuard<'_, Servers> {
@@ -163,6 +174,20 @@ impl Drop for Cache {
             log::warn!("{error}");
         }
     }
+}
+
+/// Adds `new` in place of an older entry of its type, and of the stalest server if there is no room.
+fn put(servers: &mut Servers, server: &str, new: Entry) {
+    if servers.len() >= MAX_SERVERS && !servers.contains_key(server) {
+        let last_use = |entries: &[Entry]| entries.iter().map(|entry| entry.expires).max();
+        let stalest = servers.iter().min_by_key(|(_, entries)| last_use(entries));
+        if let Some(name) = stalest.map(|(name, _)| name.clone()) {
+            servers.remove(&name);
+        }
+    }
+    let entries = servers.entry(server.into()).or_default();
+    entries.retain(|old| old.frame.first_chunk::<4>() != new.frame.first_chunk());
+    entries.push(new);
 }
 
 fn now() -> u64 {

@@ -74,20 +74,28 @@ pub(crate) fn is_open_to_all(_: &Path) -> bool {
     false
 }
 
-/// Leaves the old content or the new, whenever it is interrupted. Only the owner may read the new.
-pub(crate) fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
-    let write = || {
-        let path = follow(path)?;
-        draft(&path, bytes, None)?.persist(path).map(drop).map_err(io::Error::from)
-    };
-    write().map_err(FileError::io("write", path))
-}
-
-/// Like [`replace`], with the bytes that `change` makes of the file, which keeps its readers.
+/// Writes the bytes that `change` makes of the file, which keeps its readers. The old content or the
+/// new is left, whenever this is interrupted.
 ///
 /// `change` is told whether the file exists. No other update comes between its read and the write.
 pub(crate) fn update<T>(
     path: &Path,
+    change: impl Fn(bool) -> Result<(Vec<u8>, T), FileError>,
+) -> Result<T, FileError> {
+    rewrite(path, true, change)
+}
+
+/// The same, but only the owner may read the new content.
+pub(crate) fn update_private<T>(
+    path: &Path,
+    change: impl Fn(bool) -> Result<(Vec<u8>, T), FileError>,
+) -> Result<T, FileError> {
+    rewrite(path, false, change)
+}
+
+fn rewrite<T>(
+    path: &Path,
+    keeps_readers: bool,
     change: impl Fn(bool) -> Result<(Vec<u8>, T), FileError>,
 ) -> Result<T, FileError> {
     let failed = FileError::io("write", path);
@@ -101,7 +109,8 @@ pub(crate) fn update<T>(
         let _lock =
             is_file.then(|| lock(&target)).transpose().map_err(FileError::io("lock", path))?;
         let (bytes, result) = change(old.is_some())?;
-        let new = draft(&target, &bytes, old.as_ref()).map_err(&failed)?;
+        let new =
+            draft(&target, &bytes, old.as_ref().filter(|_| keeps_readers)).map_err(&failed)?;
         match if old.is_some() { new.persist(&target) } else { new.persist_noclobber(&target) } {
             Ok(_) => return Ok(result),
             // Another update has made the file meanwhile.

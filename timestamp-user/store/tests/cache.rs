@@ -42,6 +42,25 @@ fn the_newest_frame_of_each_type_survives_a_restart() {
 }
 
 #[test]
+fn caches_that_share_a_file_keep_each_others_changes() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("paths");
+    ["forgotten", "renewed"].iter().for_each(|name| Cache::open(&path).insert(name, &bdp(HOUR)));
+    let (idle, caches) = (Cache::open(&path), [(); 8].map(|()| Cache::open(&path)));
+    caches[0].forget("forgotten");
+    caches[1].insert("renewed", &bdp(HOUR * 2));
+    std::thread::scope(|scope| {
+        for (number, cache) in caches.into_iter().enumerate() {
+            scope.spawn(move || cache.insert(&number.to_string(), &bdp(HOUR)));
+        }
+    });
+    drop(idle);
+    let cache = Cache::open(&path);
+    assert!((0..8).all(|number| cache.get(&number.to_string()) == [bdp(HOUR)]));
+    assert_eq!((cache.get("forgotten"), cache.get("renewed")), (vec![], vec![bdp(HOUR * 2)]));
+}
+
+#[test]
 fn version_1_is_read() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let entry = r#"{"expires":99999999999999,"frame":"8000ebd98036ee8043e81e04c0000201"}"#;

@@ -36,6 +36,7 @@ static void open_socket(in_addr_t ip, const char *daemon) {
     assert(!bind(fd, (struct sockaddr *)&own, len) && !getsockname(fd, (struct sockaddr *)&own, &len));
     assert(quicstamp_register(fd, &options, &listener) == 0);
     own.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
+    gro_in_read = 0;
 }
 
 static void set(int socket, int level, int name, int value) {
@@ -98,7 +99,8 @@ static void reads_end_as_the_sockets_own(int (*way)(int), bool has_timestamps) {
 }
 
 static void *block(void *way) {
-    for (;;) (*(int (**)(int))way)(0);
+    (*(int (**)(int))way)(0);
+    return NULL;
 }
 
 static void a_blocked_thread_holds_nobody_up_and_can_be_cancelled(int (*way)(int)) {

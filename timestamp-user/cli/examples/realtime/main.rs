@@ -5,6 +5,7 @@
 
 mod sender;
 
+use std::io::{Write, stdout};
 use std::net::{ToSocketAddrs, UdpSocket};
 use std::time::Duration;
 
@@ -37,11 +38,11 @@ async fn main() -> Result<()> {
     let report = async {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            println!("{} at an RTT of {:.1?}", target(), connection.rtt());
+            writeln!(stdout(), "{} at an RTT of {:.1?}", target(), connection.rtt())?;
         }
     };
     tokio::select! {
         result = sender::send(&connection, duration, target) => result,
-        never = report => never,
+        failure = report => failure,
     }
 }

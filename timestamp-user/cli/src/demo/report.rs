@@ -19,6 +19,7 @@ pub(super) struct Report {
     scenario: &'static str,
     mode: Mode,
     sources: Vec<Row>,
+    #[serde(flatten)]
     partial: Partial,
 }
 

@@ -17,6 +17,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::time::sleep;
 
 use crate::export::{Recorder, Recording};
+use crate::tuning::Tuning;
 use crate::{client, identity, serve, trust};
 
 pub(super) const GAP: Duration = Duration::from_micros(20);
@@ -48,12 +49,12 @@ pub(super) async fn send(
     // The client only decodes stamps.
     let mut config = Config::default();
     config.gro(Gro::On).source(Arc::new(|_: &Datagram<'_>| None));
-    let (_, connecting) = client::connect(
+    let (_, _, connecting) = client::connect(
         &mut config,
         tls,
         socket.try_clone()?,
         (server, identity::SERVER_NAME),
-        &client::self_paced,
+        client::Purpose { tuning: Tuning::SelfPaced, is_reverse: false },
     )?;
     let connection = connecting.await.context("the server did not answer")?;
     // Let the last frames of the handshake pass.

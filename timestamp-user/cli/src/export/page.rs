@@ -1,7 +1,6 @@
 //! One HTML page that needs no other file, and runs no script.
 
 use anyhow::Result;
-use quicstamp_quic::Sample;
 
 use super::{Plot, Recording};
 
@@ -15,11 +14,21 @@ pub(super) fn page(
     recordings: &[Recording],
     headline: Option<Plot>,
 ) -> Result<String> {
-    let delays = recordings.iter().map(|recording| {
-        let point = |(sample, queueing): (&Sample, std::time::Duration)| {
-            ((sample.sent - recording.start).as_secs_f64(), queueing.as_secs_f64() * 1e3)
-        };
-        (recording.label, recording.delays().map(point).collect())
+    let delays = recordings.iter().flat_map(|recording| {
+        let (mut calm, mut own) = (Vec::new(), Vec::new());
+        for (sample, queueing) in recording.delays() {
+            let sent = sample.sent - recording.start;
+            let is_steady = recording.steady.as_ref().is_none_or(|steady| steady.contains(&sent));
+            let series = if is_steady { &mut calm } else { &mut own };
+            series.push((sent.as_secs_f64(), queueing.as_secs_f64() * 1e3));
+        }
+        match recording.steady {
+            None => vec![(recording.label, calm)],
+            Some(_) => vec![
+                ("the trickle, which the figures are of", calm),
+                ("the probe's own trains and chirps", own),
+            ],
+        }
     });
     let gaps = recordings.iter().map(|recording| {
         let neighbours = recording
@@ -45,10 +54,13 @@ pub(super) fn of_plots(
 ) -> Result<String> {
     let plots: String = plots.into_iter().map(|plot| plot.svg()).collect::<Result<_>>()?;
     let (title, summary) = (escape(title), escape(summary.trim()));
+    let words = Vec::from_iter(std::env::args_os().skip(1).map(|word| word.display().to_string()));
+    let (version, command) = (env!("CARGO_PKG_VERSION"), escape(&words.join(" ")));
     Ok(format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>\n<pre>{summary}</pre>\n{plots}</html>\n"
+         <title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>\n<pre>{summary}</pre>\n\
+         <p>Made by quicstamp {version}: <code>quicstamp {command}</code></p>\n{plots}</html>\n"
     ))
 }
 

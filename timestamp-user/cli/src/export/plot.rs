@@ -102,8 +102,12 @@ impl Plot {
     {
         let (mut svg, font) = (String::new(), ("sans-serif", 16));
         {
-            let area = SVGBackend::with_string(&mut svg, (880, 400)).into_drawing_area();
-            area.fill(&WHITE)?;
+            // The legend has its own room below, with two names in a row.
+            let rows = if self.series.len() > 1 { self.series.len().div_ceil(2) as u32 } else { 0 };
+            let whole =
+                SVGBackend::with_string(&mut svg, (880, 400 + 24 * rows)).into_drawing_area();
+            whole.fill(&WHITE)?;
+            let (area, legend) = whole.split_vertically(400);
             let mut chart = ChartBuilder::on(&area);
             chart
                 .caption(self.title, ("sans-serif", 22))
@@ -118,8 +122,8 @@ impl Plot {
             mesh.x_label_formatter(&number).y_label_formatter(&number).draw()?;
 
             // The first series is drawn last, and so on top.
-            for ((name, points), colour) in self.series.iter().zip(COLOURS).rev() {
-                let drawn = if self.kind != Kind::Points {
+            for ((_, points), colour) in self.series.iter().zip(COLOURS).rev() {
+                if self.kind != Kind::Points {
                     chart.draw_series(LineSeries::new(
                         points.iter().copied(),
                         colour.stroke_width(2),
@@ -129,25 +133,18 @@ impl Plot {
                         points.iter().map(|&point| Circle::new(point, 2, colour.mix(0.5).filled())),
                     )?
                 };
-                drawn.label(*name).legend(move |(x, y)| {
-                    PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(3))
-                });
             }
-            if self.series.len() > 1 {
-                let place = if self.kind == Kind::Distribution {
-                    SeriesLabelPosition::LowerRight
-                } else {
-                    SeriesLabelPosition::UpperRight
-                };
-                chart
-                    .configure_series_labels()
-                    .position(place)
-                    .label_font(font)
-                    .background_style(WHITE.mix(0.9))
-                    .border_style(BLACK.mix(0.3))
-                    .draw()?;
+            for (index, ((name, _), colour)) in
+                (0..2 * rows as i32).zip(self.series.iter().zip(COLOURS))
+            {
+                let (x, y) = (76 + index % 2 * 384, index / 2 * 24);
+                legend.draw(&PathElement::new(
+                    [(x, y + 7), (x + 20, y + 7)],
+                    colour.stroke_width(3),
+                ))?;
+                legend.draw(&Text::new(*name, (x + 28, y), font))?;
             }
-            area.present()?;
+            whole.present()?;
         }
         Ok(svg)
     }

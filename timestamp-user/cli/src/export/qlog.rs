@@ -40,12 +40,12 @@ pub(super) fn write(
         let mut events = Vec::new();
         for packet in recording.packets.iter().filter(|packet| !packet.frames.is_empty()) {
             // A frame that cannot be read has ended the connection, and the run with it.
-            let (format, exponent) = packet.format.unzip();
+            let (format, exponent) = packet.format().unzip();
             let report = Report::new(&packet.frames, format.unwrap_or_default(), exponent)?;
             let mut data = serde_json::to_value(report)?;
             data["packet_number"] = packet.packet_number.into();
             events.push((
-                packet.time,
+                (recording.start - start).saturating_add(packet.time),
                 if packet.sent { "frames_sent" } else { "frames_received" },
                 data,
             ));
@@ -59,13 +59,13 @@ pub(super) fn write(
                 "rtt": millis(sample.rtt()),
                 "queueing_delay": millis(queueing),
             });
-            events.push((sample.acked, "sample", data));
+            events.push((sample.acked - start, "sample", data));
         }
         events.sort_by_key(|event| event.0);
         for (time, name, mut data) in events {
             data["connection"] = recording.label.into();
             let name = format!("quicstamp:{name}");
-            log.add_event(JsonEvent { time: millis(time - start), importance, name, data })?;
+            log.add_event(JsonEvent { time: millis(time), importance, name, data })?;
         }
     }
     Ok(log.finish_log()?)

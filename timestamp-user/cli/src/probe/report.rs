@@ -1,19 +1,25 @@
 //! What the probe has found, as text and as JSON.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use quicstamp_quic::Rate;
 use quicstamp_quic::estimate::{self, Summary, Unknown};
 use serde::Serialize;
 
-use super::measure::{Measured, NoRate};
+use super::measured::{Measured, NoRate};
 use crate::partial::Partial;
+use crate::progress::Direction;
 use crate::service::{Daemon, Stamped};
+
+/// With fewer of the packets accounted for, more stamps would change the result.
+const WELL_STAMPED: f64 = 0.9;
 
 /// What is unknown is `null`.
 #[derive(Serialize)]
 pub(super) struct Report {
+    direction: Direction,
     queueing_delay_us: Option<Percentiles>,
     jitter_us: Option<Percentiles>,
     rtt_us: Option<Percentiles>,
@@ -25,9 +31,10 @@ pub(super) struct Report {
     stamped_share: f64,
     capacity_bps: Option<u64>,
     available_bps: Option<u64>,
-    /// The source of most of the server's stamps.
+    /// The source of most of the receiver's stamps.
     source: Option<&'static str>,
     warnings: Vec<String>,
+    #[serde(flatten)]
     partial: Partial,
 }
 
@@ -47,8 +54,10 @@ impl From<estimate::Percentiles> for Percentiles {
 }
 
 impl Report {
-    pub(super) fn new(measured: &Measured) -> Self {
-        let Measured { recording, capacity, available, stats, partial, .. } = measured;
+    pub(super) fn new(measured: &Measured, direction: Direction, dialled: SocketAddr) -> Self {
+        let Measured { recording, bursts, partial, .. } = measured;
+        let rates @ [capacity, available] =
+            [bursts.capacity(recording), bursts.available(recording)];
         let sent = recording.packets.iter().filter(|packet| packet.sent && packet.elicits_ack);
         // Where a run is cut short, nothing is known of the packets behind the last sample.
         let last = recording.samples.last().map(|sample| sample.packet_number);
@@ -57,50 +66,59 @@ impl Report {
             .filter(|packet| !partial.is_partial() || Some(packet.packet_number) <= last);
         let (sent, judged, stamped) =
             (sent.count() as u64, judged.count() as u64, recording.samples.len() as u64);
-        let lost = stats.path.lost_packets.min(judged.saturating_sub(stamped));
-        let steady = Summary::of(&measured.steady);
+        let lost = measured.lost_packets.min(judged.saturating_sub(stamped));
+        let steady = Summary::of(recording.sent_in(&bursts.trickle));
         let mut report = Self {
+            direction,
             queueing_delay_us: steady.map(|steady| steady.queueing.into()),
             jitter_us: steady.map(|steady| steady.jitter.into()),
             rtt_us: steady.map(|steady| steady.rtt.into()),
             packets_sent: sent,
-            bytes_sent: stats.udp_tx.bytes,
+            bytes_sent: measured.bytes_sent,
             loss_share: lost as f64 / judged.max(1) as f64,
             reordered_share: Summary::of(&recording.samples).map(|all| all.reordered_share),
             stamped_share: (stamped as f64 / (judged - lost).max(1) as f64).min(1.0),
             capacity_bps: capacity.ok().map(Rate::bps),
             available_bps: available.ok().map(Rate::bps),
-            source: measured.server.and_then(main_source),
+            source: measured.receiver.and_then(main_source),
             warnings: Vec::new(),
             partial: partial.clone(),
         };
-        report.warnings = report.warnings(measured);
+        report.warnings = report.warnings(measured, rates, dialled);
         report
     }
 
-    fn warnings(&self, measured: &Measured) -> Vec<String> {
-        let socket = format!(
-            "The server has only socket timestamps, which cost it GRO. {}",
-            why_socket(measured)
-        );
-        let coarse = format!(
-            "The {} format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet.",
-            measured.recording.format
-        );
-        let source = match (measured.recording.format, self.source) {
-            (format, _) if !format.stamps_each_packet() => Some(&*coarse),
-            (_, Some("hardware")) => None,
-            (_, Some("xdp")) => (measured.capacity == Err(NoRate::Unknown(Unknown::Inconsistent))).then_some(
-                "The server stamps with kernel time, which includes its NIC's interrupt coalescing.",
-            ),
-            (_, Some("socket")) => Some(&*socket),
-            (_, Some(_)) => Some("The server stamps in user space, so the figures include its scheduling."),
-            (_, None) if self.partial.is_partial() => None,
-            (_, None) => Some("The server does not say where its stamps come from."),
+    fn warnings(
+        &self,
+        measured: &Measured,
+        rates: [Result<Rate, NoRate>; 2],
+        dialled: SocketAddr,
+    ) -> Vec<String> {
+        let who = if self.direction == Direction::Up { "The server" } else { "This host" };
+        let (format, disagree) =
+            (measured.recording.format, rates[0] == Err(NoRate::Unknown(Unknown::Inconsistent)));
+        let source = match self.source {
+            _ if !format.stamps_each_packet() => Some(format!(
+                "The {format} format has one time for each ACK, read in user space. Bandwidth needs a stamp for each packet."
+            )),
+            Some("hardware") => None,
+            Some("xdp") => disagree.then(|| {
+                format!(
+                    "{who} stamps with kernel time, which includes its NIC's interrupt coalescing."
+                )
+            }),
+            Some("socket") => {
+                let would_help = disagree || self.stamped_share + self.loss_share < WELL_STAMPED;
+                why_socket(measured.receiver.unwrap_or_default(), dialled, would_help)
+                    .map(|why| format!("{who} has only socket timestamps. {why}"))
+            }
+            Some(_) => {
+                Some(format!("{who} stamps in user space, so the figures include its scheduling."))
+            }
+            None if self.partial.is_partial() => None,
+            None => Some(format!("{who} does not say where its stamps come from.")),
         };
-        let unknown = match [measured.capacity, measured.available]
-            .map(|rate| rate.map_err(|why| self.explain(why)))
-        {
+        let unknown = match rates.map(|rate| rate.map_err(|why| self.explain(why))) {
             [Err(why), _] => Some(format!("Capacity and available bandwidth are unknown: {why}.")),
             [_, Err(why)] => Some(format!("Available bandwidth is unknown: {why}.")),
             _ => None,
@@ -108,7 +126,7 @@ impl Report {
         let lies = (measured.implausible > 0).then(|| {
             format!("{} timestamps could not be true, and were left out.", measured.implausible)
         });
-        [source.map(String::from), unknown, lies].into_iter().flatten().collect()
+        [source, unknown, lies].into_iter().flatten().collect()
     }
 
     /// An estimator sees only that samples are missing, and not why.
@@ -135,20 +153,24 @@ impl Report {
     }
 }
 
-fn why_socket(measured: &Measured) -> String {
-    let (Stamped { daemon, port, .. }, dialled) =
-        (measured.server.unwrap_or_default(), measured.address);
-    match (daemon, port) {
-        _ if dialled.ip().to_canonical().is_loopback() => "On loopback that is as it should be.".into(),
+/// A missing daemon is worth a word only where it `would_help`. One that is there but of no use always is.
+fn why_socket(
+    Stamped { daemon, port, .. }: Stamped,
+    dialled: SocketAddr,
+    would_help: bool,
+) -> Option<String> {
+    Some(match (daemon, port) {
+        _ if dialled.ip().to_canonical().is_loopback() => return None,
+        (Some(Daemon::Absent) | None, _) if !would_help => return None,
         (_, Some(port)) if port != dialled.port() => format!(
             "Port {} is redirected to its port {port}, and the daemon stamps only what arrives for a socket's own port. If that happens on its host, have it listen on {0}.",
             dialled.port()
         ),
-        (Some(Daemon::Absent), _) => "Run `quicstamp daemon` there.".into(),
+        (Some(Daemon::Absent), _) => "Run `quicstamp daemon` there, for a stamp on each packet, and for the NIC's own time if it has a clock.".into(),
         (Some(Daemon::Refused), _) => "Its daemon gives it no rings. Its log says why.".into(),
         (Some(Daemon::Registered), _) => "Its daemon runs, but does not see these packets: they come by another interface, through a tunnel or through NAT. `quicstamp status` there lists its interfaces.".into(),
         (None, _) => "`quicstamp status` there tells whether a daemon runs.".into(),
-    }
+    })
 }
 
 fn main_source(

@@ -1,97 +1,136 @@
-//! An upload's rate and queue over time, in memory that does not grow with its packets.
+//! A transfer's rate and queue over time, in memory that does not grow with its packets.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use quicstamp_quic::estimate::DelayEstimator;
 use quicstamp_quic::{Rate, Sample};
-use quinn::ConnectionStats;
+use serde::{Deserialize, Serialize};
 
+use super::Outcome;
 use crate::export::Plot;
+use crate::progress::Second;
 
 const STEP: Duration = Duration::from_millis(100);
-
-/// Progress is shown after so many steps.
-const SHOWN: usize = 10;
 
 /// Delays are counted in these.
 const GRAIN: Duration = Duration::from_micros(100);
 
-/// A packet's header, its STREAM frame's and its tag, about.
-const OVERHEAD: u64 = 34;
+/// How many packets had each delay.
+#[derive(Default)]
+pub(super) struct Delays(BTreeMap<u32, u64>);
+
+impl Delays {
+    fn add(&mut self, delay: Duration) {
+        *self.0.entry(delay.div_duration_f64(GRAIN).round() as u32).or_default() += 1;
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.0.values().sum()
+    }
+
+    /// The microseconds that `percent` of them stayed within.
+    pub(super) fn within(&self, percent: u64) -> Option<f64> {
+        let mut left = (self.count() * percent).div_ceil(100);
+        let (&grains, _) = self.0.iter().find(|&(_, &count)| {
+            left = left.saturating_sub(count);
+            left == 0
+        })?;
+        Some((GRAIN * grains).as_micros() as f64)
+    }
+}
 
 pub(super) struct Timeline {
     start: Instant,
     estimator: DelayEstimator,
-    /// How many packets had each delay.
-    delays: BTreeMap<u32, u64>,
+    pub(super) queueing: Delays,
+    /// One-way delays, before the transfer and during it.
+    pub(super) idle: Delays,
+    pub(super) loaded: Delays,
     done: Vec<Step>,
     current: Step,
-    /// The sample with the largest packet number.
-    newest: Option<Sample>,
-    /// The payload up to that one. A packet without a sample counts as much as the next that has one.
-    payload: u64,
-    /// The lost bytes that have been taken off the steps.
-    lost: u64,
+    /// How many of the steps have been shown as seconds, and how many seconds those were.
+    shown: (usize, u64),
+    /// The payload that has been acknowledged, and when that last grew.
+    pub(super) acknowledged: (u64, Duration),
+    /// The longest time in which it did not.
+    pub(super) longest_gap: Duration,
 }
 
-/// The packets that stamps have shown to have arrived in one step, with those between them.
-#[derive(Clone, Copy, Default)]
-struct Step {
+/// What has been acknowledged in about 100 ms.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Step {
     /// Since the start.
     end: Duration,
     length: Duration,
     bytes: u64,
-    longest: Duration,
+    samples: u64,
+    longest: Option<Duration>,
 }
 
 impl Timeline {
-    pub(super) fn new(start: Instant) -> Self {
-        let (estimator, delays, done, current) = Default::default();
-        Self { start, estimator, delays, done, current, newest: None, payload: 0, lost: 0 }
+    pub(super) fn new() -> Self {
+        let (estimator, queueing, idle, loaded, done, current, shown, acknowledged, longest_gap) =
+            Default::default();
+        let start = Instant::now();
+        Self {
+            start,
+            estimator,
+            queueing,
+            idle,
+            loaded,
+            done,
+            current,
+            shown,
+            acknowledged,
+            longest_gap,
+        }
+    }
+
+    pub(super) fn add_idle(&mut self, sample: &Sample) {
+        self.idle.add(self.estimator.update(sample).one_way);
+    }
+
+    pub(super) const fn start(&mut self, now: Instant) {
+        self.start = now;
     }
 
     pub(super) fn add(&mut self, sample: &Sample) {
-        let queueing = self.estimator.update(sample).queueing;
-        *self.delays.entry(queueing.div_duration_f64(GRAIN).round() as u32).or_default() += 1;
-        self.current.longest = self.current.longest.max(queueing);
-        let previous = self.newest.map(|newest| newest.packet_number);
-        if previous < Some(sample.packet_number) {
-            let packets = previous.map_or(1, |previous| sample.packet_number - previous);
-            self.current.bytes += packets * sample.size as u64;
-            self.payload += packets * (sample.size as u64).saturating_sub(OVERHEAD);
-            self.newest = Some(*sample);
+        let delay = self.estimator.update(sample);
+        self.queueing.add(delay.queueing);
+        self.loaded.add(delay.one_way);
+        self.current.samples += 1;
+        self.current.longest = self.current.longest.max(Some(delay.queueing));
+    }
+
+    pub(super) fn set_acknowledged(&mut self, now: Instant, bytes: u64) {
+        let (time, (before, last)) = (now - self.start, self.acknowledged);
+        self.longest_gap = self.longest_gap.max(time - last);
+        if bytes > before {
+            self.current.bytes += bytes - before;
+            self.acknowledged = (bytes, time);
         }
     }
 
-    /// So many bytes have been lost since the start. Their packets were counted between the others.
-    pub(super) fn set_lost(&mut self, bytes: u64) {
-        let news = bytes.saturating_sub(self.lost).min(self.current.bytes);
-        (self.lost, self.current.bytes) = (self.lost + news, self.current.bytes - news);
-    }
-
-    pub(super) fn samples(&self) -> u64 {
-        self.delays.values().sum()
-    }
-
-    /// About how many bytes have arrived, and in what time. quinn does not tell that of a stream.
-    pub(super) fn delivered(&self, stats: &ConnectionStats) -> (u64, Duration) {
-        let time = self.newest.map_or(Duration::ZERO, |newest| newest.acked - self.start);
-        (self.payload.saturating_sub(stats.path.lost_bytes), time)
-    }
-
-    pub(super) fn advance(&mut self, now: Instant) {
-        if now < self.start + self.current.end + STEP {
-            return;
+    /// Returns the second that has ended, if one has.
+    pub(super) fn advance(&mut self, now: Instant, rtt: Duration) -> Option<Second> {
+        let time = now - self.start;
+        let is_second = time.as_secs() > self.shown.1;
+        if is_second || time >= self.current.end + STEP {
+            self.finish(now);
         }
-        self.finish(now);
-        if let (Some(last), 0) = (self.done.last_chunk::<SHOWN>(), self.done.len() % SHOWN) {
-            let bytes = last.iter().map(|step| step.bytes).sum();
-            let rate = Rate::of(bytes, last.iter().map(|step| step.length).sum());
-            let longest = last.iter().map(|step| step.longest).max().unwrap_or_default();
-            let (seconds, millis) = (self.current.end.as_secs(), longest.as_secs_f64() * 1e3);
-            log::info!("{seconds:4} s  {rate}, up to {millis:.1} ms in queues");
-        }
+        let steps = is_second.then(|| &self.done[self.shown.0..])?;
+        self.shown = (self.done.len(), time.as_secs());
+        let bytes = steps.iter().map(|step| step.bytes).sum();
+        let longest = steps.iter().filter_map(|step| step.longest).max();
+        Some(Second {
+            second: time.as_secs(),
+            goodput_bps: Some(Rate::of(bytes, steps.iter().map(|step| step.length).sum()).bps()),
+            samples: steps.iter().map(|step| step.samples).sum(),
+            max_queueing_delay_us: longest.map(|longest| longest.as_micros() as f64),
+            rtt_us: rtt.as_micros() as f64,
+            ..Second::default()
+        })
     }
 
     /// Ends the step that is under way.
@@ -101,28 +140,25 @@ impl Timeline {
         self.current = Step { end, ..Step::default() };
     }
 
-    /// The queueing delay that `percent` of the stamped packets stayed within.
-    pub(super) fn queueing(&self, percent: u64) -> Option<Duration> {
-        let mut left = (self.samples() * percent).div_ceil(100);
-        let (&grains, _) = self.delays.iter().find(|&(_, &count)| {
-            left = left.saturating_sub(count);
-            left == 0
-        })?;
-        Some(GRAIN * grains)
+    pub(super) fn into_steps(self) -> Vec<Step> {
+        self.done
     }
+}
 
-    pub(super) fn plots(&self) -> Vec<Plot> {
-        let series = |value: fn(&Step) -> f64| {
-            [(
-                "upload",
-                self.done.iter().map(|step| (step.end.as_secs_f64(), value(step))).collect(),
-            )]
-        };
-        let rate = series(|step| Rate::of(step.bytes, step.length.max(STEP)).bps() as f64 / 1e6);
-        let queue = series(|step| step.longest.as_secs_f64() * 1e3);
-        vec![
-            Plot::lines("Rate of arrival", "rate (Mbit/s)", rate),
-            Plot::lines("Longest forward queueing delay in each 100 ms", "delay (ms)", queue),
-        ]
-    }
+pub(super) fn plots(outcomes: &[Outcome]) -> Vec<Plot> {
+    let series = |value: fn(&Step) -> Option<f64>| {
+        outcomes.iter().map(move |Outcome { report, steps }| {
+            let point = |step: &Step| Some((step.end.as_secs_f64(), value(step)?));
+            (report.direction.name(), steps.iter().filter_map(point).collect())
+        })
+    };
+    // A second's end may cut a step too short to have a rate.
+    let rate = |step: &Step| {
+        (step.length >= STEP / 2).then(|| Rate::of(step.bytes, step.length).bps() as f64 / 1e6)
+    };
+    let queue = |step: &Step| Some(step.longest?.as_secs_f64() * 1e3);
+    vec![
+        Plot::lines("Goodput", "rate (Mbit/s)", series(rate)),
+        Plot::lines("Longest queueing delay in each 100 ms", "delay (ms)", series(queue)),
+    ]
 }
