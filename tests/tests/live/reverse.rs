@@ -1,11 +1,14 @@
 //! Runs in which the server sends, and what the commands print for programs.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 use std::sync::Arc;
 
 use quicstamp_quic::Config;
 use quicstamp_quic::quinn::Binding;
 use quicstamp_tests::{Rig, Testbed};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 /// Each line that a command prints on the client, and whether it has succeeded.
@@ -74,6 +77,37 @@ fn a_server_keeps_to_its_limit_and_each_failure_is_one_json_value() {
         assert!(report["error"].as_str().unwrap().contains(cause), "{words}: {report}");
     }
     assert_eq!(only(&rig, "send 192.0.2.2 -R --bytes 64KiB")["bytes"], 65_536);
+}
+
+#[test]
+fn over_a_link_local_address_and_from_a_server_that_stops() {
+    let rig = Rig::without_daemon();
+    Rig::sh(&rig.server, "ip address add fe80::2/64 dev veth0 nodad");
+    Rig::sh(&rig.client, "ip address add fe80::1/64 dev veth0 nodad");
+    Rig::shape(&rig.server, Testbed::INTERFACE, 5, 20_000);
+    let (serve, _) = rig.serve(&[]);
+    let mut send = rig.quicstamp(&["send", "fe80::2%veth0", "--insecure", "-R", "--json-lines"]);
+    let send = send.args(["--duration", "60"]).stdout(Stdio::piped());
+    let mut send = rig.client.namespace.spawn(send).unwrap();
+    let mut lines = BufReader::new(send.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert!(lines.next().unwrap().contains("\"second\""));
+    kill_process(Pid::from_child(&serve.0), Signal::TERM).unwrap();
+    let report: Value = lines.last().unwrap().parse().unwrap();
+    assert!(report["error"].to_string().contains("stopping") && report["bytes"].as_u64() > Some(0));
+}
+
+#[test]
+fn a_slow_link_is_idle_at_first_and_the_run_ends_in_time() {
+    let rig = Rig::without_daemon();
+    for host in [&rig.client, &rig.server] {
+        Rig::sh(host, "tc qdisc add dev veth0 root tbf rate 128kbit burst 3000 limit 30000");
+    }
+    let _serve = rig.serve(&[]);
+    let report = only(&rig, "send 192.0.2.2 --bidirectional --duration 500ms");
+    for way in [&report["up"], &report["down"]] {
+        assert!(way["one_way_delay_us"]["idle"].as_f64().unwrap() < 20_000.0, "{report}");
+        assert!(way["bytes"].as_u64().unwrap() < 65_536, "{report}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -66,7 +66,7 @@ unsafe extern "C-unwind" {
 /// It then returns QUICSTAMP_ERROR_SYSTEM with errno set, or 0 once the socket is shut down.
 ///
 /// The first call turns SO_TIMESTAMPING on, so make one early. Each sets UDP_GRO as
-/// quicstamp_wants_gro() advises, unless you have called quicstamp_set_gro().
+/// quicstamp_wants_gro() advises, unless you have called quicstamp_set_gro(). It needs 32 KiB of stack.
 ///
 /// Threads: any.
 #[unsafe(no_mangle)]

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::ffi::{c_int, c_uint, c_void};
 use std::io;
+use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::Relaxed;
 
 use quicstamp_client::Turn;
@@ -103,14 +104,16 @@ pub unsafe extern "C-unwind" fn quicstamp_read(
     reader: Reader,
     context: *mut c_void,
 ) -> c_int {
-    let mut errno = None;
+    let (mut errno, mut last) = (None, ManuallyDrop::new(None));
     let mut result = export(|| {
         // SAFETY: the header asks for a valid pointer.
         let (listener, _) = (unsafe { Listener::own(listener) }?, reader.ok_or(NULL)?);
         let turn =
             listener.socket.begin().map_err(|error| Failure::of_socket(&error, &mut errno))?;
         let most = turn.most as c_int;
-        TURN.set(Some(turn));
+        // A thread that is ending has no such place any more, and cannot be cancelled either.
+        *last = Some(turn);
+        let _ = TURN.try_with(|place| place.set(last.take()));
         Ok(most)
     });
     // The thread may end in the reader, so nothing here is left to drop meanwhile.
@@ -122,7 +125,10 @@ pub unsafe extern "C-unwind" fn quicstamp_read(
         result = export(|| {
             // SAFETY: the pointer has served above.
             let listener = unsafe { Listener::own(listener) }?;
-            TURN.take().into_iter().for_each(|turn| listener.socket.end(turn));
+            last.take()
+                .or_else(|| TURN.try_with(Cell::take).ok()?)
+                .into_iter()
+                .for_each(|turn| listener.socket.end(turn));
             if count < 0 { Err(Failure::of_socket(&error, &mut errno)) } else { Ok(count) }
         });
     }

@@ -141,7 +141,13 @@ pub fn main() -> ExitCode {
         error.exit()
     });
     // The netlink crates warn of every attribute that a newer kernel has grown.
-    let filter = "warn,quicstamp=info,netlink=error";
+    let filter = match command {
+        // Their results say where the daemon would matter.
+        Command::Probe(_) | Command::Send(_) => {
+            "warn,quicstamp=info,quicstamp_client=warn,quicstamp_quic=warn"
+        }
+        _ => "warn,quicstamp=info,netlink=error",
+    };
     let mut logger =
         env_logger::Builder::from_env(env_logger::Env::new().default_filter_or(filter));
     if !matches!(command, Command::Daemon(_) | Command::Serve(_)) {

@@ -22,7 +22,7 @@ use crate::partial::{self, Partial};
 use crate::progress::{Direction, Lines};
 use crate::reverse::{self, Run};
 use crate::tuning::{Controller, Tuning};
-use crate::{Global, output, units};
+use crate::{Global, output, signals, units};
 
 const DURATION: Duration = Duration::from_secs(10);
 
@@ -64,7 +64,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         let (up, down) = (args.up(&connection), args.down(&connection));
         let outcomes = match (args.reverse, args.bidirectional) {
             (true, _) => down.await.map(|down| vec![down]),
-            (_, true) => tokio::try_join!(up, down).map(|(up, down)| vec![up, down]),
+            (_, true) => both(&connection, up, down).await,
             _ => up.await.map(|up| vec![up]),
         };
         client::close(&endpoint).await;
@@ -86,6 +86,27 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         page.write_page(&title, &text, timeline::plots(&outcomes))?;
     }
     printed.and(partial.verdict())
+}
+
+/// A refusal ends both ways. If the connection is lost, what one way has measured still counts.
+async fn both(
+    connection: &Connection,
+    up: impl Future<Output = Result<Outcome>>,
+    down: impl Future<Output = Result<Outcome>>,
+) -> Result<Vec<Outcome>> {
+    let down = async {
+        match down.await {
+            Err(error) if connection.close_reason().is_none() && !signals::is_caught() => {
+                Err(error)
+            }
+            down => Ok(down),
+        }
+    };
+    let (mut up, down) = tokio::try_join!(up, down)?;
+    if down.is_err() {
+        up.report.partial = Partial::of(&down);
+    }
+    Ok([up].into_iter().chain(down).collect())
 }
 
 impl Args {

@@ -70,7 +70,7 @@ pub(crate) struct Limits {
     /// The data that all connections together may have buffered, in equal shares; a bare number is MiB
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = units::size("MiB", 0..=1 << 52))]
     max_memory: u64,
-    /// The longest run with --reverse or --bidirectional that a client may ask for; 0 refuses all
+    /// The longest run with --reverse or --bidirectional that a client may ask for; with 0 it makes none
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::time("s", Duration::ZERO..=Duration::from_secs(3600)))]
     max_send_time: Duration,
 }
@@ -143,6 +143,7 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
             () = interrupt => {}
             _ = terminate.recv() => {}
         }
+        server.seats.clear().await;
         server.endpoint.close(0_u8.into(), b"the server is stopping");
         let _ = tokio::time::timeout(Duration::from_secs(1), server.endpoint.wait_idle()).await;
         Ok(())
@@ -212,7 +213,10 @@ impl Server {
             let (open, most) =
                 (self.endpoint.open_connections(), self.limits.max_connections as usize);
             let tuning = Tuning::from_id(&incoming.orig_dst_cid());
-            let is_dear = open * 2 >= most || tuning.is_some();
+            // quinn refuses its own token from an address with a zone. Only a neighbour can have one.
+            let has_zone =
+                matches!(incoming.remote_address(), SocketAddr::V6(v6) if v6.scope_id() != 0);
+            let is_dear = (open * 2 >= most || tuning.is_some()) && !has_zone;
             if open >= most {
                 incoming.refuse();
             } else if is_dear && !incoming.remote_address_validated() {

@@ -139,7 +139,11 @@ impl Loader {
         let [receive, fragments] = tracing.tracepoints.map(Hook::Tracepoint);
         let program = private.program(linked.load(receive).map_err(no_tracepoint)?)?;
         let target = private.array("TARGET")?;
-        Ok(Tracer { program, fragments: Twin { linked, hook: fragments, _maps: private }, target })
+        Ok(Tracer {
+            program,
+            fragments: Box::new(Twin { linked, hook: fragments, _maps: private }),
+            target,
+        })
     }
 
     fn clock_parts(&self, private: &Private) -> Result<ClockParts, Error> {
@@ -235,7 +239,7 @@ pub(crate) struct Tracer {
     /// For `napi_gro_receive`.
     pub(crate) program: Program,
     /// For `napi_gro_frags`, which some drivers call instead.
-    pub(crate) fragments: Twin,
+    pub(crate) fragments: Box<Twin>,
     pub(crate) target: Array<MapData, Target>,
 }
 

@@ -11,11 +11,13 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/un.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include <quicstamp.h>
@@ -128,6 +130,39 @@ static void a_merged_buffer_outlasts_the_switch(void) {
     assert(datagrams[2].len == 100 && datagrams[2].data == datagrams[0].data + 200);
 }
 
+static void the_next_reader_is_told_the_segments_too(void) {
+    quicstamp_options options = {.size = sizeof options, .daemon = "/nowhere"};
+    int ready[2], status;
+    open_socket(INADDR_LOOPBACK, "/nowhere");
+    set(fd, SOL_UDP, UDP_GRO, 1);
+    for (int i = 0; i < 2; i++) send_batch(3, 100);
+    assert(quicstamp_set_gro(listener, false) == 0 && read_own(0) == 1 && quicstamp_free(listener) == 0);
+    assert(quicstamp_register(fd, &options, &listener) == 0 && receive(0) == 3);
+
+    assert(quicstamp_set_gro(listener, true) == 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, ready) == 0);
+    send_batch(3, 100);
+    pid_t worker = fork();
+    if (worker == 0) {
+        assert(quicstamp_register(fd, &options, &listener) == 0 && write(ready[0], "", 1) == 1);
+        _exit(read(ready[0], memory, 1) != 1 || receive(0) != 3);
+    }
+    assert(read(ready[1], memory, 1) == 1 && quicstamp_set_gro(listener, false) == 0);
+    assert(write(ready[1], "", 1) == 1 && waitpid(worker, &status, 0) == worker && status == 0);
+}
+
+static void an_unread_error_queue_keeps_gro_off(void) {
+    struct sockaddr_in closed = {AF_INET, htons(9), {htonl(INADDR_LOOPBACK)}, {0}};
+    open_socket(INADDR_LOOPBACK, "/nowhere");
+    set(fd, IPPROTO_IP, IP_RECVERR, 1);
+    assert(sendto(fd, "x", 1, 0, (struct sockaddr *)&closed, sizeof closed) == 1);
+    assert(recv(fd, memory, 1, 0) < 0 && errno == ECONNREFUSED);
+    switch_gro_off();
+    send_batch(1, 100);
+    assert(read_own(0) == 1 && !gro_in_read);
+}
+
+static void read_at_exit(void) { assert(read_own(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM); }
+
 static void a_batch_over_loopback_keeps_its_time(void) {
     open_socket(INADDR_ANY, "/nowhere");
     set(fd, IPPROTO_IP, IP_PKTINFO, 1);
@@ -207,10 +242,12 @@ int main(void) {
     for (int i = 0; i < 4; i++) reads_end_as_the_sockets_own(ways[i % 2], i / 2);
     for (int i = 0; i < 2; i++) a_blocked_thread_holds_nobody_up_and_can_be_cancelled(ways[i]);
     a_merged_buffer_outlasts_the_switch();
+    the_next_reader_is_told_the_segments_too();
+    an_unread_error_queue_keeps_gro_off();
     a_batch_over_loopback_keeps_its_time();
     its_thread_takes_no_signal();
     a_hung_daemon_is_given_up_under_a_timer();
     empty_arrays_need_no_pointer_and_late_times_are_left_out();
     a_read_asks_for_no_process_id();
-    return puts("all holds") < 0;
+    return atexit(read_at_exit) || puts("all holds") < 0;
 }

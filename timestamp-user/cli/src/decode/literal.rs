@@ -8,6 +8,11 @@ const DECIMAL: [&str; 7] = ["Uint8Array", "bytes", "bytearray", "vec!", "byte", 
 /// Each meaning that `text` can have. There is none if it is no such form.
 pub(super) fn parse(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     let text = text.trim().trim_end_matches([';', ',']);
+    // gdb names each value, and shows a pointer ahead of its string.
+    let text = match text.strip_prefix('$').and_then(|rest| rest.split_once(" = ")) {
+        Some((_, value)) => value.find('"').map_or(value, |quote| &value[quote..]),
+        None => text,
+    };
     let text = text
         .strip_prefix("bytearray(b")
         .map_or(text.into(), |rest| format!("b{}", rest.trim_end_matches(')')));

@@ -9,8 +9,8 @@ use quinn::Connection;
 /// On a shorter path, the time between two updates is what must be bridged.
 const LEAST_SPAN: Duration = Duration::from_millis(20);
 
-/// Enough to start again from a pause.
-const LEAST_BYTES: u64 = 16 << 10;
+/// A third of an initial window. That starts a transfer, and does not prolong one on a slow path by much.
+pub(super) const LEAST_BYTES: u64 = 4 << 10;
 
 /// The bytes sent so far, at each update since one round trip ago.
 #[derive(Default)]

@@ -51,7 +51,7 @@ struct Queueing {
     max: f64,
 }
 
-/// Medians.
+/// The least while idle, and the median under load.
 #[derive(Serialize, Deserialize)]
 struct OneWay {
     idle: f64,
@@ -61,6 +61,8 @@ struct OneWay {
 pub(super) struct Loss {
     sent: u64,
     lost: u64,
+    /// Of the packets that have asked for an ACK.
+    stamped_share: f64,
 }
 
 impl Loss {
@@ -68,9 +70,12 @@ impl Loss {
     /// counted among those `received`, was not.
     pub(super) fn of(connection: &Connection, timeline: &Timeline, received: Option<u64>) -> Self {
         let (path, stats) = (connection.stats().path, connection.timestamp_stats());
-        let arrived = received.unwrap_or(0).max(timeline.queueing.count() + timeline.idle.count());
+        let stamped = timeline.queueing.count() + timeline.idle.count();
+        let arrived = received.unwrap_or(0).max(stamped);
+        let stamped_share =
+            stamped as f64 / stats.map_or(0, |stats| stats.packets_sent).max(1) as f64;
         let missing = stats.map_or(u64::MAX, |stats| stats.packets_sent.saturating_sub(arrived));
-        Self { sent: path.sent_packets, lost: path.lost_packets.min(missing) }
+        Self { sent: path.sent_packets, lost: path.lost_packets.min(missing), stamped_share }
     }
 }
 
@@ -80,13 +85,13 @@ impl Report {
         plan: Plan,
         delivered: Option<(u64, Duration)>,
         timeline: &Timeline,
-        Loss { sent, lost }: Loss,
+        Loss { sent, lost, stamped_share }: Loss,
         partial: Partial,
     ) -> Self {
         let (bytes, elapsed) = delivered.unwrap_or(timeline.acknowledged);
         let within = |percent| timeline.queueing.within(percent);
         let queueing = || Some(Queueing { p50: within(50)?, p95: within(95)?, max: within(100)? });
-        let one_way = timeline.idle.within(50).zip(timeline.loaded.within(50));
+        let one_way = timeline.idle.within(0).zip(timeline.loaded.within(50));
         let samples = timeline.queueing.count();
         Self {
             direction: Direction::Up,
@@ -97,7 +102,7 @@ impl Report {
             queueing_delay_us: queueing(),
             one_way_delay_us: one_way.map(|(idle, loaded)| OneWay { idle, loaded }),
             samples,
-            stamped_share: samples as f64 / sent.max(1) as f64,
+            stamped_share,
             packets_sent: sent,
             loss_share: lost as f64 / sent.max(1) as f64,
             longest_gap_seconds: timeline.longest_gap.as_secs_f64(),

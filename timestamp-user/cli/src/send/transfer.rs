@@ -8,7 +8,7 @@ use quicstamp_quic::{Feed, Timestamps};
 use quinn::Connection;
 use serde::{Deserialize, Serialize};
 
-use super::flight::Flight;
+use super::flight::{Flight, LEAST_BYTES};
 use super::report::{Loss, Report};
 use super::timeline::{Step, Timeline};
 use crate::partial::{self, Partial};
@@ -21,9 +21,11 @@ const FEED: usize = 1 << 17;
 
 const TICK: Duration = Duration::from_millis(5);
 
-/// The idle path is measured with so many pairs of small packets, this far apart: 34 kbit/s.
-const IDLE_PAIRS: usize = 20;
+/// The idle path is measured for this long, with a pair of small packets whenever the last has come
+/// back. A slow one may take up to four times as long, to get over the search for its MTU.
+const IDLE_TIME: Duration = Duration::from_secs(1);
 const IDLE_GAP: Duration = Duration::from_millis(40);
+const IDLE_PAIRS: u32 = 8;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -97,17 +99,20 @@ pub(crate) async fn measure(
 }
 
 async fn idle(connection: &Connection, feed: &mut Feed, timeline: &mut Timeline) -> Result<()> {
-    for _ in 0..IDLE_PAIRS {
+    let (start, mut pairs) = (Instant::now(), 0);
+    while start.elapsed() < if pairs < IDLE_PAIRS { 4 * IDLE_TIME } else { IDLE_TIME } {
         // Two are acknowledged at once.
         for _ in 0..2 {
             connection.send_datagram(service::ZEROS[..8].into())?;
             tokio::task::yield_now().await;
         }
+        let first = tokio::time::timeout(connection.rtt() + IDLE_TIME / 2, feed.next()).await;
         tokio::time::sleep(IDLE_GAP).await;
+        let samples =
+            first.ok().flatten().into_iter().chain(std::iter::from_fn(|| feed.try_next()));
+        samples.for_each(|sample| timeline.add_idle(&sample));
+        pairs += 1;
     }
-    // The other way begins a little earlier or later, and is to be idle for as long.
-    tokio::time::sleep(connection.rtt().min(client::PATIENCE) * 2).await;
-    std::iter::from_fn(|| feed.try_next()).for_each(|sample| timeline.add_idle(&sample));
     Ok(())
 }
 
@@ -126,7 +131,7 @@ async fn upload(plan: Plan, connection: &Connection) -> Result<u64> {
     };
     match plan.duration {
         Some(duration) => {
-            connection.set_send_window(service::ZEROS.len() as u64);
+            connection.set_send_window(3 * LEAST_BYTES);
             tokio::time::timeout(duration, write).await.unwrap_or(Ok(()))?;
         }
         None => write.await?,

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use quinn::{Connection, SendStream};
 use serde::Serialize;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, watch};
 
 use crate::reverse::{Line, Run, START, STOP};
 use crate::service::ZEROS;
@@ -25,24 +25,36 @@ const MAX_SEATS: usize = 16;
 const MAX_SEATS_PER_CLIENT: usize = 4;
 
 #[derive(Default)]
-pub(super) struct Seats(Mutex<Vec<Arc<IpAddr>>>);
+pub(super) struct Seats {
+    taken: Mutex<Vec<Arc<IpAddr>>>,
+    /// Each seat listens to this.
+    is_stopping: watch::Sender<bool>,
+}
 
 /// The right to one run. It is free again when its connection has ended.
 pub(super) struct Seat {
     tuning: Tuning,
     _client: Arc<IpAddr>,
+    is_stopping: watch::Receiver<bool>,
 }
 
 impl Seats {
     pub(super) fn take(&self, client: IpAddr, tuning: Tuning) -> Option<Seat> {
-        let mut taken = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut taken = self.taken.lock().unwrap_or_else(PoisonError::into_inner);
         taken.retain(|seat| Arc::strong_count(seat) > 1);
         let own = taken.iter().filter(|seat| ***seat == client).count();
         (taken.len() < MAX_SEATS && own < MAX_SEATS_PER_CLIENT).then(|| {
             let client = Arc::new(client);
             taken.push(client.clone());
-            Seat { tuning, _client: client }
+            Seat { tuning, _client: client, is_stopping: self.is_stopping.subscribe() }
         })
+    }
+
+    /// Ends all runs, and gives their clients a moment to take the results. quinn sends no
+    /// CONNECTION_CLOSE while a transfer fills its window.
+    pub(super) async fn clear(&self) {
+        self.is_stopping.send_replace(true);
+        let _ = tokio::time::timeout(Duration::from_secs(2), self.is_stopping.closed()).await;
     }
 }
 
@@ -50,7 +62,7 @@ impl Seats {
 pub(super) struct Sender {
     /// Until its run begins.
     tuning: Mutex<Option<Tuning>>,
-    _seat: Option<Seat>,
+    seat: Option<Seat>,
     max_time: Duration,
     /// The most that may wait for an ACK.
     window: u64,
@@ -60,7 +72,7 @@ pub(super) struct Sender {
 impl Sender {
     pub(super) fn new(seat: Option<Seat>, max_time: Duration, window: u64) -> Self {
         let tuning = seat.as_ref().map(|seat| seat.tuning).into();
-        Self { tuning, _seat: seat, max_time, window, stop: Notify::new() }
+        Self { tuning, seat, max_time, window, stop: Notify::new() }
     }
 
     pub(super) async fn answer(
@@ -112,8 +124,10 @@ impl Sender {
         // A run with a duration needs a little longer, to have its last packets acknowledged.
         let limit = max_time
             + if duration.is_some() { crate::client::PATIENCE * 4 } else { Duration::ZERO };
+        let mut is_stopping = self.seat.as_ref().context("it has no seat")?.is_stopping.clone();
         let stop = async {
             tokio::select! {
+                _ = is_stopping.wait_for(|&is_stopping| is_stopping) => anyhow!("the server is stopping"),
                 () = self.stop.notified() => anyhow!("the run was interrupted"),
                 () = tokio::time::sleep(limit) => anyhow!("the server sends for {max_time:?} at most"),
             }

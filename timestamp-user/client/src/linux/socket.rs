@@ -53,6 +53,7 @@ impl<S: AsFd> StampedSocket<S> {
         if let Err(error) = sys::enable_timestamps(socket.as_fd()) {
             log::warn!("the kernel refuses socket timestamps ({error}); only XDP can stamp");
         }
+        sys::announce(socket.as_fd());
         let reader = Reader::default();
         reader.set_gro(socket.as_fd(), true);
         Ok(Self { socket, reader })
@@ -63,7 +64,8 @@ impl<S: AsFd> StampedSocket<S> {
         &self.socket
     }
 
-    /// Turns UDP GRO on or off. It goes off only once no other thread is reading.
+    /// Turns UDP GRO on or off. It goes off only once no other thread is reading, and no other
+    /// process has the socket as a stamped one.
     ///
     /// Without GRO a datagram takes more room, so this enlarges the socket's receive buffer.
     ///

@@ -23,6 +23,7 @@ pub struct ForeignSocket {
 
 impl ForeignSocket {
     pub fn new(socket: Arc<UdpSocket>) -> Self {
+        sys::announce(socket.as_fd());
         let loopback = socket.local_addr().ok().filter(|own| own.ip().to_canonical().is_loopback());
         Self { socket, loopback, reader: Reader::default(), timestamps: Once::new() }
     }
@@ -85,6 +86,12 @@ impl ForeignSocket {
                 *time = received.time.map_or(0, Monotonic::as_nanos);
             }
         }
+    }
+}
+
+impl Drop for ForeignSocket {
+    fn drop(&mut self) {
+        self.reader.leave(self.as_fd());
     }
 }
 

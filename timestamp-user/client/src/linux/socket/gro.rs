@@ -4,6 +4,8 @@
 //! buffer that was queued before the option went off would pass for one long datagram. So the option
 //! goes off only between reads, and on again for each read that may still meet such a buffer.
 //!
+//! The option is the socket's, so it stays on while another process reads that too.
+//!
 //! No lock is held through a read, which may block, or never return.
 
 use std::os::fd::BorrowedFd;
@@ -81,16 +83,18 @@ impl Gro {
         self.follow(&mut state, queue);
     }
 
-    fn follow(&self, state: &mut State, queue @ (socket, _): Queue<'_>) {
+    fn follow(&self, state: &mut State, queue @ (socket, head): Queue<'_>) {
         match (state.phase, state.wanted) {
             (Phase::Off | Phase::Draining(_), Some(true)) => state.turn_on(socket),
-            (Phase::On, Some(false)) if Arc::strong_count(&self.readers) == 1 => {
+            (Phase::On, Some(false))
+                if Arc::strong_count(&self.readers) == 1 && !sys::is_shared(socket) =>
+            {
                 if sys::set_gro(socket, false).is_err() {
                     state.phase = Phase::Untouched;
                     return;
                 }
                 state.phase = Phase::Draining(wall_time());
-                if !sys::has_timestamps(socket) {
+                if !sys::has_timestamps(socket) || head() == Head::Error {
                     state.settle(queue);
                 }
             }
@@ -111,10 +115,11 @@ impl Gro {
             let is_late = wall_time() > since + STRAGGLING;
             let head = match head() {
                 Head::Empty if !is_late => may_block().then(|| state.settle(queue))?,
+                Head::Error => state.settle(queue),
                 head => head,
             };
             match head {
-                Head::Empty => state.phase = Phase::Off,
+                Head::Empty | Head::Error => state.phase = Phase::Off,
                 Head::Buffer(Some(time)) if time > since + STRAGGLING => state.phase = Phase::Off,
                 Head::Buffer(Some(time)) if time > since => most = 1,
                 Head::Buffer(_) | Head::Hidden => state.turn_on(socket),
@@ -128,6 +133,14 @@ impl Gro {
         if turn.is_reprieve {
             drop(turn);
             self.follow(&mut self.state(), queue);
+        }
+    }
+
+    /// Whoever reads the socket next must be told the segments of what it still holds.
+    pub(super) fn leave(&self, queue @ (socket, _): Queue<'_>) {
+        let mut state = self.state();
+        if matches!(state.phase, Phase::Draining(_)) && state.settle(queue) != Head::Empty {
+            state.turn_on(socket);
         }
     }
 
@@ -147,8 +160,8 @@ impl State {
         loop {
             let is_over = start.elapsed() > SETTLING;
             match head() {
-                Head::Empty if !is_over => {}
-                Head::Empty => break self.phase = Phase::Off,
+                Head::Empty | Head::Error if !is_over => {}
+                Head::Empty | Head::Error => break self.phase = Phase::Off,
                 head => return head,
             }
         }

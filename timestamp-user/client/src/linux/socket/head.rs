@@ -11,6 +11,8 @@ pub(super) enum Head {
     Empty,
     /// With its wall-clock time, if it has one.
     Buffer(Option<i64>),
+    /// It is empty, but has an error to report.
+    Error,
     /// An error comes first. A look would clear it.
     Hidden,
 }
@@ -22,9 +24,10 @@ pub(super) struct Peeker(AtomicI32);
 impl Peeker {
     pub(super) fn head(&self, socket: BorrowedFd<'_>) -> Head {
         match sys::readiness(socket) {
-            events if events & libc::POLLERR != 0 => return Head::Hidden,
-            events if events & libc::POLLIN == 0 => return Head::Empty,
-            _ => {}
+            (false, false) => return Head::Empty,
+            (false, true) => return Head::Error,
+            (true, true) => return Head::Hidden,
+            (true, false) => {}
         }
         match sys::peek(socket, libc::MSG_DONTWAIT) {
             Ok(time) => Head::Buffer(time),
@@ -39,7 +42,7 @@ impl Peeker {
     /// The time of the next buffer. One that is hidden may have the same as the `last` that was read.
     pub(super) fn next_time(&self, socket: BorrowedFd<'_>, last: Option<i64>) -> Option<i64> {
         match self.head(socket) {
-            Head::Empty => None,
+            Head::Empty | Head::Error => None,
             Head::Buffer(time) => time,
             Head::Hidden => last,
         }

@@ -35,6 +35,10 @@ impl Reader {
         self.gro.end((socket, &|| self.peeker.head(socket)), turn);
     }
 
+    pub(super) fn leave(&self, socket: BorrowedFd<'_>) {
+        self.gro.leave((socket, &|| self.peeker.head(socket)));
+    }
+
     /// Reads once. `flags` are 0, or `MSG_DONTWAIT`.
     pub(super) fn recv_many(
         &self,

@@ -71,11 +71,30 @@ fn set_option(socket: BorrowedFd<'_>, level: c_int, name: c_int, value: c_int) -
     }
 }
 
-/// The events that `poll` reports for the socket at this moment.
-pub(super) fn readiness(socket: BorrowedFd<'_>) -> libc::c_short {
+/// Whether the socket has something to read at this moment, and whether it has an error.
+pub(super) fn readiness(socket: BorrowedFd<'_>) -> (bool, bool) {
     let mut one = libc::pollfd { fd: socket.as_raw_fd(), events: libc::POLLIN, revents: 0 };
     // SAFETY: the pointer is to one element.
-    if unsafe { libc::poll(&raw mut one, 1, 0) } < 0 { libc::POLLERR } else { one.revents }
+    let has_failed = unsafe { libc::poll(&raw mut one, 1, 0) } < 0;
+    [libc::POLLIN, libc::POLLERR].map(|event| has_failed || one.revents & event != 0).into()
+}
+
+/// Lets other processes know that this one reads the socket, by a lock that hinders nobody.
+pub(super) fn announce(socket: BorrowedFd<'_>) {
+    lock(socket, libc::F_SETLK, libc::F_RDLCK);
+}
+
+/// Whether another process has done that.
+pub(super) fn is_shared(socket: BorrowedFd<'_>) -> bool {
+    lock(socket, libc::F_GETLK, libc::F_WRLCK) == Some(libc::F_RDLCK)
+}
+
+fn lock(socket: BorrowedFd<'_>, command: c_int, kind: c_int) -> Option<c_int> {
+    // SAFETY: all zeros is a lock on a whole file, and both commands take one.
+    unsafe {
+        let mut lock = libc::flock { l_type: kind as _, ..mem::zeroed() };
+        (libc::fcntl(socket.as_raw_fd(), command, &raw mut lock) == 0).then_some(lock.l_type.into())
+    }
 }
 
 /// The timestamp of the buffer that will be read next. This waits for one as a read with `flags` would.
