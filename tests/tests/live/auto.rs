@@ -7,7 +7,7 @@ use quicstamp_daemon::Mode;
 use quicstamp_tests::quic::Pair;
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
 use quicstamp_tests::{Rig, bpf, eventually, until};
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::bad_input::refused;
 
@@ -124,4 +124,19 @@ fn a_tunnel_is_stamped_where_it_unpacks() {
     rig.start_logged(&["-i", "in"]);
     let to = ([198, 51, 100, 2], PORT);
     assert_eq!(Receiver::new(&rig, PORT).bounce(&sender(&rig), to, &packet(1, 100)), Some(Xdp));
+    Rig::sh(&rig.server, "ethtool -K in gro off");
+    let is_told = |why: &String| why.contains("turn `gro` on");
+    eventually("it is blind", || rig.status().interfaces[0].blind.as_ref().is_some_and(is_told));
+}
+
+#[test]
+fn a_signal_while_the_program_loads_is_no_refusal() {
+    let rig = Rig::without_daemon();
+    let mut daemon = rig.quicstamp(&["daemon", "--no-pin", "-i", "veth0"]);
+    let mut daemon = rig.server.namespace.spawn(&mut daemon).unwrap();
+    // The socket is made just ahead of that.
+    eventually("it is starting", || rig.socket().exists());
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    kill_process(Pid::from_child(&daemon.0), Signal::TERM).unwrap();
+    assert!(daemon.0.wait().unwrap().success());
 }

@@ -75,7 +75,7 @@ fn boot(series: &str) {
 #[test]
 fn the_package_under_systemd() {
     let vm = Vm::new("6.12", &["veth", "udp_diag", "iptable_nat", "xt_REDIRECT"]);
-    for extension in ["libxt_NAT.so", "libxt_standard.so"] {
+    for extension in ["libxt_REDIRECT.so", "libxt_standard.so"] {
         vm.copy(&format!("/usr/lib/x86_64-linux-gnu/xtables/{extension}"));
     }
     vm.install(built("guest"), "/bin/guest");

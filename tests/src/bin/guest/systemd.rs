@@ -116,8 +116,8 @@ fn legacy_tables_are_read_but_never_made() {
     let doctor = || {
         let capabilities = "+bpf,+net_admin,+perfmon";
         sh(&format!(
-            "setpriv --reuid 9 --inh-caps {capabilities} --ambient-caps {capabilities} \
-             /usr/bin/quicstamp doctor veth0 | grep ' NAT '"
+            "setpriv --reuid 9 --regid 9 --clear-groups --inh-caps {capabilities} \
+             --ambient-caps {capabilities} /usr/bin/quicstamp doctor veth0 2>&1 | grep ' NAT '"
         ))
     };
     let refusal = || {
@@ -125,7 +125,9 @@ fn legacy_tables_are_read_but_never_made() {
         let receiver = as_user(NOBODY, || Receiver::on(socket, Options::default().rings(4)));
         receiver.listener.daemon_error().map(|error| error.to_string())
     };
-    assert!(doctor().ends_with("none") && refusal().is_none());
+    let finding = doctor();
+    assert!(finding.ends_with("none"), "{finding}");
+    assert_eq!(refusal(), None);
     assert_eq!(sh("grep . /proc/net/ip_tables_names || true"), "");
 
     sh("/sbin/iptables-legacy -t nat -A PREROUTING -d 203.0.113.1 -j REDIRECT");

@@ -92,6 +92,10 @@ impl Device {
         self.programs.iter().any(|&(_, id)| id == program_id)
     }
 
+    pub(crate) fn unpacks(&self) -> bool {
+        UNPACKERS.contains(&&*self.kind)
+    }
+
     /// How many packets it has received until now.
     pub(crate) fn received(&self) -> io::Result<u64> {
         const IFLA_STATS_LINK_64: u16 = 1;
@@ -176,7 +180,7 @@ impl Devices {
     /// If `device` only passes on what others have received: what to do instead of attaching to it.
     pub(crate) fn instead_of(&self, device: &Device) -> Option<String> {
         let kind = &*device.kind;
-        let is_own = kind.is_empty() || PAIRS.contains(&kind) || UNPACKERS.contains(&kind);
+        let is_own = kind.is_empty() || PAIRS.contains(&kind) || device.unpacks();
         let below = if kind == "openvswitch" {
             // Its ports are its siblings.
             let is_port =

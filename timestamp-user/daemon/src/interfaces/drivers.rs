@@ -87,6 +87,17 @@ pub(crate) fn skips_tracepoint(device: &Device) -> Option<Blindness> {
         }
         "netkit" | "brcmfmac" | "cdc_ether" | "cdc_ncm" | "rndis_host" | "asix"
         | "ax88179_178a" => ("its driver goes past the tracepoint", NO_DAEMON),
+        "ifb" => ("an ifb goes past the tracepoint", "name the interface that feeds it instead"),
+        // These two call GRO themselves.
+        _ if device.unpacks()
+            && !matches!(&*device.kind, "wireguard" | "ipoib")
+            && !offloads.has_any(&["rx-gro"]) =>
+        {
+            (
+                "a tunnel goes past the tracepoint while its GRO is off",
+                "turn `gro` on with `ethtool -K`",
+            )
+        }
         _ => return None,
     };
     Some(Blindness { cause, cure })
@@ -105,9 +116,10 @@ pub(crate) fn may_skip_tracepoint(device: &Device) -> Option<Blindness> {
 /// The likely reason why the program in `mode` has missed the packets of `device`.
 pub(super) fn explain_blindness(device: &Device, mode: Mode) -> Blindness {
     let (cause, cure) = match mode {
-        Mode::Trace if device.programs.is_empty() => {
-            ("its driver seems to go past the tracepoint", "try `--mode native`, or run no daemon")
-        }
+        Mode::Trace if device.programs.is_empty() => (
+            "its driver seems to go past the tracepoint",
+            "run no daemon for it, or try `--mode native` if it has XDP",
+        ),
         Mode::Trace => (
             "its XDP program takes them, or its driver goes past the tracepoint",
             "check that the program passes QUIC on",

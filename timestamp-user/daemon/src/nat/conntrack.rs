@@ -1,6 +1,7 @@
 //! The flows that the kernel translates, whatever the rules say by now.
 
-use std::io;
+use std::path::Path;
+use std::{fs, io};
 
 use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 
@@ -18,6 +19,10 @@ const CTA_PROTO_NUM: u16 = 1;
 const TRANSLATED: [u32; 2] = [1 << 4, 1 << 5];
 
 pub(super) fn translates_udp() -> io::Result<bool> {
+    // Asking for the flows would load a module, which a host without them need not have.
+    if is_empty() {
+        return Ok(false);
+    }
     for bit in TRANSLATED {
         // The kernel passes on only the flows with that bit, which spares a busy host most of the work.
         let filter = [CTA_STATUS, CTA_STATUS_MASK].map(|kind| attribute(kind, &bit.to_be_bytes()));
@@ -31,4 +36,12 @@ pub(super) fn translates_udp() -> io::Result<bool> {
         }
     }
     Ok(false)
+}
+
+fn is_empty() -> bool {
+    let settings = Path::new("/proc/sys/net");
+    match fs::read_to_string(settings.join("netfilter/nf_conntrack_count")) {
+        Ok(count) => count.trim() == "0",
+        Err(error) => error.kind() == io::ErrorKind::NotFound && settings.exists(),
+    }
 }

@@ -18,6 +18,9 @@ use aya_obj::generated::{
 pub(crate) const XDP_PROGRAM: &str = "quicstamp";
 pub(crate) const TRACE_PROGRAM: &str = "quicstamp_trace";
 
+/// How often a program is loaded while signals keep coming.
+const ATTEMPTS: usize = 5;
+
 /// What a program is loaded for.
 #[derive(Clone, Copy)]
 pub(crate) enum Hook {
@@ -115,7 +118,13 @@ pub(crate) fn load_program(
             })
         }
     };
-    load(&mut []).map_err(|error| {
+    // The verifier gives up when a signal comes.
+    let is_final = |result: &io::Result<_>| {
+        !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    };
+    let loaded =
+        (1..ATTEMPTS).map(|_| load(&mut [])).find(is_final).unwrap_or_else(|| load(&mut []));
+    loaded.map_err(|error| {
         let mut log = vec![0; 4 << 20];
         let _ = load(&mut log);
         let log = String::from_utf8_lossy(&log);
