@@ -39,10 +39,14 @@ pub(crate) fn cache(content: &[u8]) {
     }
 }
 
-/// Only a file that opens is rotated, and it then opens again.
+/// Only a file that opens or is blank is rotated, and it then opens again.
 pub(crate) fn keys(content: &[u8]) {
     let file = file(content);
-    let sound = Keys::open(file.path()).is_ok();
+    let is_blank = |line: &str| {
+        line.trim_start_matches('\u{feff}').trim_start().chars().next().is_none_or(|c| c == '#')
+    };
+    let sound = Keys::open(file.path()).is_ok()
+        || str::from_utf8(content).is_ok_and(|text| text.lines().all(is_blank));
     assert_eq!(Keys::rotate(file.path()).is_ok(), sound);
     assert!(if sound {
         Keys::open(file.path()).is_ok()

@@ -67,7 +67,7 @@ async fn path_data_is_off_until_asked_for_and_keys_rotate() {
 #[tokio::test]
 async fn it_keeps_to_its_limits() {
     let rig = Rig::without_daemon();
-    let (_serve, fingerprint) = rig.serve(&["--max-connections", "2", "--max-memory", "1"]);
+    let (serve, fingerprint) = rig.serve(&["--max-connections", "2", "--max-memory", "1"]);
     let (client, address) = (client(&rig, &fingerprint), (rig.server.v4, PORT));
     let held = [client.dial(address).await.unwrap(), client.dial(address).await.unwrap()];
     let Err(ConnectionError::ConnectionClosed(close)) = client.dial(address).await else {
@@ -75,6 +75,11 @@ async fn it_keeps_to_its_limits() {
     };
     assert_eq!(close.error_code, TransportErrorCode::CONNECTION_REFUSED);
     assert_eq!((download(&held[0], u64::MAX).await, download(&held[1], 5).await), (None, Some(5)));
+
+    drop((held, serve));
+    let (_serve, fingerprint) = rig.serve(&["--max-send-time", "0"]);
+    let connection = self::client(&rig, &fingerprint).dial(address).await.unwrap();
+    assert_eq!(download(&connection, 5).await, None);
 
     let mut stingy = rig.quicstamp(&["serve", "--listen", "[::]:1", "--max-memory", "1"]);
     assert!(Rig::run(&rig.server, &mut stingy).unwrap_err().contains("raise --max-memory"));

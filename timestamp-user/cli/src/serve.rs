@@ -70,7 +70,7 @@ pub(crate) struct Limits {
     /// The data that all connections together may have buffered, in equal shares; a bare number is MiB
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = units::size("MiB", 0..=1 << 52))]
     max_memory: u64,
-    /// The longest run with --reverse or --bidirectional that a client may ask for; with 0 it makes none
+    /// The longest run with --reverse or --bidirectional that a client may ask for; with 0 the server sends for nobody
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::time("s", Duration::ZERO..=Duration::from_secs(3600)))]
     max_send_time: Duration,
 }

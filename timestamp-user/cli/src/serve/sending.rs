@@ -83,7 +83,9 @@ impl Sender {
     ) -> SendStream {
         let answer = async {
             match &request[..] {
-                [b'D', len @ ..] => zeros(&mut stream, u64::from_be_bytes(len.try_into()?)).await?,
+                [b'D', len @ ..] if !self.max_time.is_zero() => {
+                    zeros(&mut stream, u64::from_be_bytes(len.try_into()?)).await?;
+                }
                 [STOP] => self.stop.notify_one(),
                 [START, run @ ..] => {
                     if let Err(error) = self.run(connection, run, &mut stream).await {
