@@ -12,6 +12,7 @@ use quicstamp_tests::udp::PORT;
 use quicstamp_tests::{Rig, Testbed, built};
 use quinn::{Connection, ConnectionError, TransportErrorCode};
 use rustix::process::{Pid, Signal, kill_process};
+use rustls::pki_types::CertificateDer;
 
 fn client(rig: &Rig, fingerprint: &str) -> End {
     let client_tls = quicstamp::testbed::tls_for(fingerprint).unwrap();
@@ -113,9 +114,12 @@ async fn the_video_example_follows_a_narrow_link() {
     let mut client_tls = quicstamp::testbed::tls_for(digest).unwrap();
     client_tls.alpn_protocols = vec![web_transport_quinn::ALPN.into()];
     let client = Setup { client_tls, ..Setup::client(&rig) }.build(&rig.client);
-    let (connection, url) = (client.dial((rig.server.v4, PORT)).await, "https://localhost/");
-    let session =
-        web_transport_quinn::Session::connect(connection.unwrap(), url::Url::parse(url).unwrap());
+    let connection = client.dial((rig.server.v4, PORT)).await.unwrap();
+    // Chromium refuses a certificate with no extension.
+    let chain = connection.peer_identity().unwrap().downcast::<Vec<CertificateDer>>().unwrap();
+    assert!(chain[0].windows(9).any(|name| name == b"localhost"));
+    let url = url::Url::parse("https://localhost/").unwrap();
+    let session = web_transport_quinn::Session::connect(connection, url);
     let (session, mut fitting) = (session.await.unwrap(), 0);
     let watch = async {
         while fitting < 30 {

@@ -7,6 +7,7 @@ mod bulk;
 mod contender;
 mod control;
 mod datagrams;
+mod firewall;
 mod gaps;
 mod goodput;
 mod hardware;
@@ -42,6 +43,7 @@ const GROUPS: &[(&str, fn())] = &[
     ("idle", idle::run),
     ("scale", scale::run),
     ("memory", memory::run),
+    ("firewall", firewall::run),
     ("recovery", recovery::run),
     ("resume", resume::run),
     ("probe", probe::run),

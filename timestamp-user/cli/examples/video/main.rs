@@ -88,11 +88,13 @@ fn picture(number: u32, rate: Rate) -> Vec<u8> {
     header.into_iter().flatten().chain(rings).collect()
 }
 
-/// A browser takes a certificate by its digest if that is valid for two weeks at most.
+/// A browser takes a certificate by its digest if that is valid for two weeks at most. Chromium
+/// also needs it to have some extension, such as a name.
 fn tls() -> Result<(rustls::ServerConfig, String)> {
     const DAY: Duration = Duration::from_secs(24 * 3600);
     let now = rcgen::date_time_ymd(1970, 1, 1) + SystemTime::UNIX_EPOCH.elapsed()?;
-    let (key, mut params) = (rcgen::KeyPair::generate()?, rcgen::CertificateParams::default());
+    let key = rcgen::KeyPair::generate()?;
+    let mut params = rcgen::CertificateParams::new(["localhost".into()])?;
     (params.not_before, params.not_after) = (now - DAY, now + 10 * DAY);
     let certificate = params.self_signed(&key)?;
     let digest = hex::encode(ring::digest::digest(&ring::digest::SHA256, certificate.der()));
