@@ -17,6 +17,7 @@ impl Extension {
     pub fn must_drop(&mut self, level: Level, payload: &[u8]) -> bool {
         self.terms.as_ref().is_some_and(|terms| terms.is_open)
             && level == Level::OneRtt
+            && Frame::sole_data(payload).is_none()
             && !self.settle_revision(payload)
     }
 
