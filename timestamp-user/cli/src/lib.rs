@@ -48,7 +48,7 @@ use quicstamp_proto::AckFormat;
 ///
 /// The daemon is optional. It stamps in XDP with the NIC's own clock, which no socket can: behind 200
 /// microseconds of interrupt coalescing, gaps are off by 0.001 and not by 153. It also keeps GRO on, for
-/// 7% less CPU. `doctor` says what it would gain on your host, and `demo` shows it.
+/// 6 to 13% less CPU. `doctor` says what it would gain on your host, and `demo` shows it.
 #[derive(Parser)]
 #[command(name = "quicstamp", version)]
 struct Cli {
