@@ -62,6 +62,26 @@ fn both_ways_at_once_show_which_has_the_queue() {
 }
 
 #[test]
+fn on_a_link_of_64_kbit_no_idle_figure_is_the_commands_own() {
+    let rig = Rig::without_daemon();
+    for host in [&rig.client, &rig.server] {
+        Rig::sh(host, "tc qdisc add dev veth0 root tbf rate 64kbit burst 1600 limit 100000");
+    }
+    let _serve = rig.serve(&[]);
+    let (seconds, _) = lines(&rig, "probe 192.0.2.2 --insecure --duration 3 --json-lines");
+    let (result, seconds) = seconds.split_last().unwrap();
+    // The trickle lasts under a second. Those before and after it hold only bursts.
+    let delays = seconds.iter().filter_map(|line| line["max_queueing_delay_us"].as_f64());
+    assert!((1..seconds.len()).contains(&delays.clone().count()), "{seconds:?}");
+    let most = result["queueing_delay_us"]["max"].as_f64().unwrap();
+    assert!(delays.fold(0.0, f64::max) < most + 50_000.0, "{seconds:?} {result}");
+    let report = only(&rig, "send 192.0.2.2 --bidirectional --bytes 1");
+    for way in ["up", "down"] {
+        assert!(report[way]["one_way_delay_us"]["idle"].as_f64().unwrap() < 20_000.0, "{report}");
+    }
+}
+
+#[test]
 fn a_server_keeps_to_its_limit_and_each_failure_is_one_json_value() {
     let rig = Rig::without_daemon();
     Rig::shape(&rig.server, Testbed::INTERFACE, 5, 200_000);

@@ -39,7 +39,7 @@ pub(crate) struct Second {
     pub(crate) goodput_bps: Option<u64>,
     pub(crate) samples: u64,
     pub(crate) max_queueing_delay_us: Option<f64>,
-    pub(crate) rtt_us: f64,
+    pub(crate) rtt_us: Option<f64>,
 }
 
 impl fmt::Display for Second {

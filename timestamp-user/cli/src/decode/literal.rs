@@ -25,6 +25,11 @@ pub(super) fn parse(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     if text.contains('-') && text.split('-').all(|pair| pair.len() == 2) {
         return Ok(vec![super::hex::parse(&text.replace('-', " "))?]);
     }
+    // JavaScript joins an array with bare commas. Plain hex may have those too, and comes first.
+    let is_joined = text.contains(',') && text.bytes().all(|c| c.is_ascii_digit() || c == b',');
+    if is_joined && super::hex::parse(&text).is_err() {
+        return list(&format!("[{text}]"), radix.or(Some(10)));
+    }
     list(&text, radix)
 }
 
@@ -92,8 +97,8 @@ fn list(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     if lead.contains('\n') || lead.starts_with(|c: char| c.is_ascii_digit()) {
         return Ok(Vec::new());
     }
-    let items =
-        Vec::from_iter(body.split([',', ' ', '\n', '\r', '\t']).filter(|item| !item.is_empty()));
+    let items = body.split([',', ' ', '\n', '\r', '\t']).filter(|item| !item.is_empty());
+    let items = Vec::from_iter(items.map(|item| item.trim_matches(['\'', '"'])));
     let is_decimal = DECIMAL.iter().any(|word| lead.contains(word))
         || text.ends_with('}')
         || items.iter().any(|item| item.starts_with("0x"));

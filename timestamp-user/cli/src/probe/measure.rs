@@ -294,17 +294,22 @@ impl<'a> Prober<'a> {
         self.progress.iter().for_each(|bar| bar.set_position(time.as_millis() as u64));
         let (second, shown, estimator) = &mut self.shown;
         let recording = self.recorder.so_far();
+        let Range { start, end } = self.bursts.trickle;
+        let trickle = recording.start + start..recording.start + end;
         while *second < recording.start.elapsed().as_secs() {
             *second += 1;
             let end = recording.start + Duration::from_secs(*second);
             let new = recording.samples[*shown..].iter().take_while(|sample| sample.acked < end);
-            let delays = Vec::from_iter(new.map(|sample| estimator.update(sample).queueing));
-            *shown += delays.len();
+            let new = Vec::from_iter(new.map(|sample| (sample, estimator.update(sample).queueing)));
+            *shown += new.len();
+            // A burst's delays are the probe's own doing.
+            let steady = || new.iter().filter(|(one, _)| trickle.contains(&one.sent));
+            let micros = |time: Duration| time.as_micros() as f64;
             (self.on_second)(Second {
                 second: *second,
-                samples: delays.len() as u64,
-                max_queueing_delay_us: delays.iter().max().map(|delay| delay.as_micros() as f64),
-                rtt_us: self.connection.rtt().as_micros() as f64,
+                samples: new.len() as u64,
+                max_queueing_delay_us: steady().map(|&(_, delay)| delay).max().map(micros),
+                rtt_us: steady().next_back().map(|(sample, _)| micros(sample.rtt())),
                 ..Second::default()
             });
         }

@@ -194,6 +194,9 @@ impl fmt::Display for Report {
         let times = |times: &Option<Percentiles>| times.as_ref().map(Percentiles::to_string);
         let share = |share: f64| format!("{:.2}%", share * 100.0);
         let rate = |bits| Rate::from_bps(bits).to_string();
+        if self.direction == Direction::Down {
+            writeln!(f, "{:18}down, from the server", "direction")?;
+        }
         for (label, value) in [
             ("forward queueing", times(&self.queueing_delay_us)),
             ("forward jitter", times(&self.jitter_us)),

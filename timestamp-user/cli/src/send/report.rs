@@ -126,7 +126,7 @@ impl Report {
                     let percent = self.stamped_share * 100.0;
                     writeln!(
                         f,
-                        "{:16}of only the {percent:.1}% of packets with a stamp: {samples}",
+                        "{:16}from only {samples} stamps, for {percent:.1}% of the packets",
                         ""
                     )?;
                 }

@@ -128,7 +128,7 @@ impl Timeline {
             goodput_bps: Some(Rate::of(bytes, steps.iter().map(|step| step.length).sum()).bps()),
             samples: steps.iter().map(|step| step.samples).sum(),
             max_queueing_delay_us: longest.map(|longest| longest.as_micros() as f64),
-            rtt_us: rtt.as_micros() as f64,
+            rtt_us: Some(rtt.as_micros() as f64),
             ..Second::default()
         })
     }

@@ -22,10 +22,13 @@ const FEED: usize = 1 << 17;
 const TICK: Duration = Duration::from_millis(5);
 
 /// The idle path is measured for this long, with a pair of small packets whenever the last has come
-/// back. A slow one may take up to four times as long, to get over the search for its MTU.
+/// back. A slow one may take up to six times as long, to get over the search for its MTU.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 const IDLE_GAP: Duration = Duration::from_millis(40);
 const IDLE_PAIRS: u32 = 8;
+
+/// That search and the handshake send no smaller packet, and pairs with their ACKs are far less.
+const LARGE_PACKET: u64 = 1200;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -99,8 +102,10 @@ pub(crate) async fn measure(
 }
 
 async fn idle(connection: &Connection, feed: &mut Feed, timeline: &mut Timeline) -> Result<()> {
+    let traffic = || connection.stats().udp_tx.bytes + connection.stats().udp_rx.bytes;
     let (start, mut pairs) = (Instant::now(), 0);
-    while start.elapsed() < if pairs < IDLE_PAIRS { 4 * IDLE_TIME } else { IDLE_TIME } {
+    while start.elapsed() < if pairs < IDLE_PAIRS { 6 * IDLE_TIME } else { IDLE_TIME } {
+        let before = traffic();
         // Two are acknowledged at once.
         for _ in 0..2 {
             connection.send_datagram(service::ZEROS[..8].into())?;
@@ -111,7 +116,9 @@ async fn idle(connection: &Connection, feed: &mut Feed, timeline: &mut Timeline)
         let samples =
             first.ok().flatten().into_iter().chain(std::iter::from_fn(|| feed.try_next()));
         samples.for_each(|sample| timeline.add_idle(&sample));
-        pairs += 1;
+        // The second half is for the peer to finish too, whose load may then come first.
+        let counts = pairs >= IDLE_PAIRS / 2 || traffic() - before < LARGE_PACKET;
+        pairs = if counts { pairs + 1 } else { 0 };
     }
     Ok(())
 }
