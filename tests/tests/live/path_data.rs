@@ -138,7 +138,9 @@ async fn on_noq() {
     let server = with_everything(Setup::server(&rig), Duration::ZERO).build_noq(&rig.server, false);
     let (up, down) =
         tokio::join!(quic::noq::dial(&client, (rig.server.v4, PORT)), quic::noq::accept(&server));
-    let mut feed = up.path_data(1).unwrap();
+    let mut feed = up.path_data(1000).unwrap();
     quic::noq::transfer(&down, &up, 1_000_000).await;
-    assert!(statistics(&mut feed)[0].len() >= 12);
+    // One frame has only what was measured in its period, which may be an instant.
+    let codes = BTreeSet::from_iter(statistics(&mut feed).iter().flatten().map(Statistic::code));
+    assert!(codes.len() >= 12, "{codes:?}");
 }
