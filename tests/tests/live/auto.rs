@@ -55,8 +55,9 @@ fn a_state_directory_that_cannot_be_written_is_only_a_warning() {
 }
 
 #[test]
-fn the_peer_of_a_default_veth_keeps_its_offloads() {
+fn the_peer_of_a_veth_keeps_its_offloads() {
     let mut rig = Rig::with_bpffs();
+    Rig::sh(&rig.server, "ethtool -K veth0 gro on");
     let offloads = |rig: &Rig| Rig::sh(&rig.client, "ethtool -k veth0");
     let before = offloads(&rig);
     assert_eq!(choice(&rig, "veth0"), Mode::Trace);
@@ -87,6 +88,23 @@ async fn a_veth_gets_xdp_once_its_packets_show_that_the_peer_has_no_tso() {
     rig.stop_daemon(Signal::USR2);
     rig.start_pinned(&["--mode", "auto"]);
     assert_eq!(rig.pinned_link(), link);
+    pair.audited_upload(1_000_000).await.all_from(Xdp);
+}
+
+#[test]
+fn the_daemons_own_last_program_reserves_no_slot() {
+    let mut rig = Rig::with_bpffs();
+    Rig::sh(&rig.server, "ethtool -K veth0 gro on");
+    Rig::sh(&rig.client, "ethtool -K veth0 tso off");
+    rig.start_pinned(&["--mode", "native"]);
+    rig.stop_daemon(Signal::USR2);
+    rig.start_pinned(&["--mode", "auto"]);
+    let (receiver, sender) = (Receiver::new(&rig, PORT), sender(&rig));
+    eventually("it has XDP again", || {
+        receiver.bounce(&sender, (rig.server.v4, PORT), &packet(1, 100));
+        rig.status().interfaces[0].mode == Mode::Native
+    });
+    assert!(!rig.path("state/reserved-veth0").exists());
 }
 
 #[test]

@@ -38,6 +38,10 @@ fn behind_a_peer_with_tso_it_attaches_again_and_then_says_so() {
         assert!(metrics.contains(r#"quicstamp_blind{interface="veth0"} 1"#));
         assert!(metrics.contains(r#"quicstamp_attached{interface="veth0"} 0"#));
 
+        for (gro, cause) in [("off", "its GRO is off"), ("on", "its peer has TSO on")] {
+            Rig::sh(&rig.server, &format!("ethtool -K veth0 gro {gro}"));
+            eventually("only the cause changes", || interface(&rig).blind.unwrap().contains(cause));
+        }
         Rig::sh(&rig.client, "ethtool -K veth0 tso off");
         eventually("it sees", || bounce() == Some(Xdp) && interface(&rig).blind.is_none());
         assert!(rig.log().contains("veth0 is no longer blind"));

@@ -180,6 +180,7 @@ fn every_kind_of_rule_counts_and_a_firewall_does_not() {
         (format!("{filter} ip protocol tcp ip daddr set 192.0.2.7"), ""),
         (format!("{filter} udp dport set 5000"), "stateless NAT"),
         (format!("{filter} ip daddr set 192.0.2.7"), "stateless NAT"),
+        (format!("{filter} @ll,288,16 set 5000"), "stateless NAT"),
         (format!("{filter} meta l4proto udp tproxy to :5000"), "tproxy"),
         ("iptables-nft -t nat -A PREROUTING -p udp -j DNAT --to 192.0.2.7".into(), "DNAT"),
         ("iptables-nft -t nat -A POSTROUTING -j MASQUERADE".into(), "POSTROUTING"),

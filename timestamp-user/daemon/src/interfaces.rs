@@ -43,17 +43,28 @@ struct Watched {
 
 impl Watched {
     fn new(device: &Device, attachment: Attachment) -> Self {
-        Self { watch: Watch::new(device, &attachment), attachment: attachment.into() }
+        Self {
+            watch: Watch::new(&as_it_is_now(device), &attachment),
+            attachment: attachment.into(),
+        }
     }
 
     /// Puts a `better` attachment in the place of the present one, if there is one.
     fn replace(&mut self, attacher: &mut Attacher, devices: &Devices, better: Option<Attachment>) {
-        if let Some(better) = better {
-            attacher.commit(devices, &better);
-            self.attachment = better.into();
-        }
-        self.watch.follow(&devices.0[&self.attachment.index], &self.attachment);
+        let device = &devices.0[&self.attachment.index];
+        let Some(better) = better else {
+            return self.watch.follow(device, &self.attachment);
+        };
+        attacher.commit(devices, &better);
+        self.attachment = better.into();
+        self.watch.follow(&as_it_is_now(device), &self.attachment);
     }
+}
+
+/// An older list may show a program that the daemon has removed since, which would pass for another's.
+fn as_it_is_now(device: &Device) -> Device {
+    let now = Devices::list().ok().and_then(|mut now| now.0.remove(&device.index));
+    now.unwrap_or_else(|| device.clone())
 }
 
 impl Interfaces {
@@ -193,14 +204,11 @@ impl Interfaces {
             let Some(news) = one.watch.look(device, &one.attachment) else {
                 continue;
             };
+            devices.0.insert(device.index, as_it_is_now(device));
+            let device = &devices.0[&one.attachment.index];
             one.watch.report(device);
             let present = (&*one.attachment, &one.watch);
             let better = attacher.with_better_sight(devices, device, present, news);
-            if let Some(better) = &better {
-                // The next plan must find the device as this one has left it.
-                let now = Devices::list().ok().and_then(|mut now| now.0.remove(&better.index));
-                devices.0.extend(now.map(|device| (better.index, device)));
-            }
             one.replace(attacher, devices, better);
             has_news = true;
         }

@@ -22,6 +22,8 @@ use crate::sys::{self, bpf};
 pub(crate) enum Kind {
     /// By the index of the interface: the XDP link.
     Link,
+    /// By the same: that link again, if `auto` has found it harmless.
+    Chosen,
     /// By the same: the links to the two tracepoints.
     Receive,
     Fragments,
@@ -42,8 +44,9 @@ pub(crate) enum Kind {
 
 impl Kind {
     /// All but [`Namespace`](Self::Namespace), which only says whose they are.
-    pub(crate) const CONTENT: [Self; 9] = [
+    pub(crate) const CONTENT: [Self; 10] = [
         Self::Link,
+        Self::Chosen,
         Self::Receive,
         Self::Fragments,
         Self::Offloads,
@@ -57,6 +60,7 @@ impl Kind {
     const fn prefix(self) -> &'static str {
         match self {
             Self::Link => "link-",
+            Self::Chosen => "chosen-",
             Self::Receive => "receive-",
             Self::Fragments => "fragments-",
             Self::Offloads => "offloads-",

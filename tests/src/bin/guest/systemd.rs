@@ -133,6 +133,11 @@ fn legacy_tables_are_read_but_never_made() {
     sh("/sbin/iptables-legacy -t nat -A PREROUTING -d 203.0.113.1 -j REDIRECT");
     assert!(doctor().contains("only root can tell"));
     assert!(refusal().unwrap().contains("REDIRECT in the nat table of iptables-legacy"));
+    let daemon = sh(&format!("grep ^Groups /proc/{}/status", unit("MainPID")));
+    assert!(
+        daemon.split_whitespace().any(|group| group == "0"),
+        "it cannot read the tables' names"
+    );
 }
 
 fn index() -> u32 {

@@ -38,6 +38,8 @@ impl Examination<'_> {
             Some(served) => Past {
                 ours: served.program_id.filter(|_| served.mode != Mode::Trace),
                 lost: served.turned_off.clone(),
+                // Where XDP might do harm, `auto` takes it only after packets have cleared it.
+                sees: served.mode == Mode::Native && self.config.mode == Mode::Auto,
                 ..Past::default()
             },
             None => interfaces::pinned_past(self.pins, device.index),
@@ -93,7 +95,7 @@ impl Examination<'_> {
                 (_, Some(Blindness { cause, cure })) => Finding::note("tracepoint", cause, cure),
                 _ => Finding::ok("tracepoint", "the kernel accepts the program"),
             };
-            findings.extend([trace, advice(&choice, blindness), start]);
+            findings.extend([trace, advice(&choice, device, blindness), start]);
         }
         if self.config.mode == Mode::Generic {
             let detail = "generic mode copies each packet, and takes more CPU than no daemon";
@@ -103,6 +105,7 @@ impl Examination<'_> {
             if let Some((cause, cure)) = before.blind.as_ref().and_then(|why| why.rsplit_once("; "))
             {
                 findings.push(Finding::note("running daemon", format!("is blind: {cause}"), cure));
+                is_idle = true;
             }
             sleep(WATCH).await;
             findings.extend(self.served().map(|after| clock::live(&before, &after, nic.is_ok())));
@@ -181,7 +184,7 @@ fn effects(driver: &str) -> Finding {
 }
 
 /// Puts the choice of `auto` into words.
-fn advice(choice: &Result<Plan, Error>, blindness: Option<Blindness>) -> Finding {
+fn advice(choice: &Result<Plan, Error>, device: &Device, blindness: Option<Blindness>) -> Finding {
     const CHECK: &str = "advice";
     let why = match choice {
         Ok(Plan::Xdp(_)) => {
@@ -205,6 +208,10 @@ fn advice(choice: &Result<Plan, Error>, blindness: Option<Blindness>) -> Finding
     match (blindness, why) {
         (Some(blindness), _) => Finding::note(CHECK, detail + ". It is blind now", blindness.cure),
         (None, Some(Error::Reserved { .. })) => Finding::note(CHECK, detail, &cure),
+        (None, Some(Error::Harmful { .. })) if device.kind == "veth" => Finding::ok(
+            CHECK,
+            detail + ". It takes XDP once packets show that the peer has TSO off",
+        ),
         (None, _) => Finding::ok(CHECK, detail),
     }
 }

@@ -29,8 +29,10 @@ pub(super) struct Attacher {
 
 /// What an earlier daemon has left on the device with `index`.
 pub(crate) fn pinned_past(pins: &Pins, index: u32) -> Past {
-    let ours = pins.get(Kind::Link, index).and_then(|link| program_of(&link).ok());
-    Past { ours, lost: Offloads::before(pins, index).lost(), ..Past::default() }
+    let [ours, chosen] = [Kind::Link, Kind::Chosen]
+        .map(|kind| pins.get(kind, index).and_then(|link| program_of(&link).ok()));
+    let lost = Offloads::before(pins, index).lost();
+    Past { ours, lost, sees: ours.is_some() && chosen == ours, failed: Vec::new() }
 }
 
 impl Attacher {
@@ -49,7 +51,8 @@ impl Attacher {
         let past = Past {
             ours: self.undoer.program(device.index),
             lost: self.undoer.offloads(device.index).lost(),
-            sees: watch.is_some_and(Watch::sees),
+            sees: watch.is_some_and(Watch::sees)
+                || pinned_past(&self.undoer.pins, device.index).sees,
             failed: watch.map(|watch| watch.failed.clone()).unwrap_or_default(),
         };
         self.planner.plan(devices, device, &past)
@@ -246,7 +249,7 @@ impl Attacher {
         if attachment.follower.is_err() {
             hardware::restore(&self.undoer.pins, index);
         }
-        attachment.pin(&self.undoer.pins);
+        attachment.pin(&self.undoer.pins, self.planner.mode == Mode::Auto);
     }
 }
 

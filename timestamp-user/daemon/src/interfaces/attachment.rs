@@ -66,7 +66,7 @@ impl Attachment {
     }
 
     /// Takes the place of an earlier daemon's pins.
-    pub(super) fn pin(&self, pins: &Pins) {
+    pub(super) fn pin(&self, pins: &Pins, is_chosen: bool) {
         // A tracepoint's link cannot swap its program, so until now both were at work.
         TRACE_PINS.into_iter().for_each(|kind| pins.remove(kind, self.index));
         let is_pinned = match &self.hook {
@@ -74,6 +74,9 @@ impl Attachment {
                 let is_pinned = pins.add(Kind::Link, self.index, link.as_fd());
                 if is_pinned {
                     offloads.pin(pins);
+                }
+                if is_pinned && is_chosen {
+                    pins.add(Kind::Chosen, self.index, link.as_fd());
                 }
                 is_pinned
             }

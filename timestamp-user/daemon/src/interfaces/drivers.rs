@@ -68,7 +68,7 @@ const NO_DAEMON: &str = "run no daemon for it: servers get exact stamps from the
 /// Why the tracepoint is expected to get no UDP from `device`, as that is set now.
 pub(crate) fn skips_tracepoint(device: &Device) -> Option<Blindness> {
     let offloads = Offloads::of(device);
-    let has_xdp = device.programs.iter().any(|&(mode, _)| mode == Some(Mode::Native));
+    let has_xdp = has_program(device, Mode::Native);
     let (cause, cure) = match &*driver(device) {
         "veth" if !has_xdp && !offloads.has_any(&["rx-gro"]) => (
             "a veth shows the tracepoint nothing while its GRO is off",
@@ -89,15 +89,14 @@ pub(crate) fn skips_tracepoint(device: &Device) -> Option<Blindness> {
         | "ax88179_178a" => ("its driver goes past the tracepoint", NO_DAEMON),
         "ifb" => ("an ifb goes past the tracepoint", "name the interface that feeds it instead"),
         // These two call GRO themselves.
-        _ if device.unpacks()
-            && !matches!(&*device.kind, "wireguard" | "ipoib")
-            && !offloads.has_any(&["rx-gro"]) =>
-        {
-            (
-                "a tunnel goes past the tracepoint while its GRO is off",
-                "turn `gro` on with `ethtool -K`",
-            )
+        _ if !device.unpacks() || matches!(&*device.kind, "wireguard" | "ipoib") => return None,
+        _ if has_program(device, Mode::Generic) => {
+            ("a tunnel goes past the tracepoint while it has a generic XDP program", NO_DAEMON)
         }
+        _ if !offloads.has_any(&["rx-gro"]) => (
+            "a tunnel goes past the tracepoint while its GRO is off",
+            "turn `gro` on with `ethtool -K`",
+        ),
         _ => return None,
     };
     Some(Blindness { cause, cure })
@@ -105,8 +104,7 @@ pub(crate) fn skips_tracepoint(device: &Device) -> Option<Blindness> {
 
 /// The same for a device that may, for all that can be seen of it from here.
 pub(crate) fn may_skip_tracepoint(device: &Device) -> Option<Blindness> {
-    let has_xdp = !device.programs.is_empty();
-    (device.kind == "veth" && !has_xdp).then_some(Blindness {
+    (device.kind == "veth" && !has_program(device, Mode::Native)).then_some(Blindness {
         cause: "a veth shows the tracepoint nothing while its peer has TSO on",
         cure: "turn `tso` off there with `ethtool -K`, or run no daemon for it: servers \
                get exact stamps from their sockets",
@@ -128,6 +126,10 @@ pub(super) fn explain_blindness(device: &Device, mode: Mode) -> Blindness {
     };
     let known = skips_tracepoint(device).or_else(|| may_skip_tracepoint(device));
     known.unwrap_or(Blindness { cause, cure })
+}
+
+fn has_program(device: &Device, mode: Mode) -> bool {
+    device.programs.iter().any(|&(its, _)| its == Some(mode))
 }
 
 fn driver(device: &Device) -> String {

@@ -133,8 +133,7 @@ impl Planner {
         if past.failed.contains(&Mode::Native) {
             return Err(Error::BlindXdp(interface));
         }
-        let is_native = past.ours.is_some_and(|id| device.runs(Mode::Native, id));
-        match drivers::harm(device, &past.lost, past.sees || is_native) {
+        match drivers::harm(device, &past.lost, past.sees) {
             // A stacked device shows the offloads of those below it.
             Some(harm) if devices.instead_of(device).is_none() => {
                 Err(Error::Harmful { interface, harm })
@@ -255,10 +254,10 @@ pub(crate) fn check(devices: &Devices, device: &Device, ours: Option<u32>) -> Re
     if !device.ethernet {
         return Err(Error::NotEthernet(interface));
     }
-    // A bond's program runs on its legs, which do not list it.
-    let bond = device.controller.and_then(|index| devices.0.get(&index));
-    let bonds = bond.filter(|bond| bond.kind == "bond").into_iter().flat_map(|bond| &bond.programs);
-    let Some(&(_, id)) = device.programs.iter().chain(bonds).find(|&&(_, id)| Some(id) != ours)
+    // The program of a bond or bridge takes the slots of its members too, which do not list it.
+    let above = device.controller.and_then(|index| devices.0.get(&index));
+    let above = above.into_iter().flat_map(|above| &above.programs);
+    let Some(&(_, id)) = device.programs.iter().chain(above).find(|&&(_, id)| Some(id) != ours)
     else {
         return Ok(());
     };

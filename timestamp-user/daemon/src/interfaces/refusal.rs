@@ -47,7 +47,7 @@ pub(super) fn explain(
     cause: &io::Error,
 ) -> Error {
     if matches!(cause.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)) {
-        let program = "an XDP program, perhaps through its bond".into();
+        let program = "an XDP program, perhaps on a device above it".into();
         return Error::Occupied { interface: device.name.clone(), program };
     }
     match drivers_reason(device, program, mode) {

@@ -106,7 +106,9 @@ impl Undoer {
             offloads.restore(&device.name);
             self.legs.touched(device);
         }
-        [Kind::Link, Kind::Offloads].into_iter().for_each(|kind| self.pins.remove(kind, index));
+        for kind in [Kind::Link, Kind::Chosen, Kind::Offloads] {
+            self.pins.remove(kind, index);
+        }
         self.links.remove(&index);
     }
 

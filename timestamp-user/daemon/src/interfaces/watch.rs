@@ -47,9 +47,11 @@ impl Watch {
         let expected = (self.mode == Mode::Trace).then(|| drivers::skips_tracepoint(device));
         let expected = expected.flatten();
         if std::mem::replace(&mut self.expected, expected) != expected {
-            // What it has seen so far says nothing of the new settings.
+            // What it has seen so far says nothing of the new settings. But only a packet ends blindness.
             self.look(device, attachment);
-            self.sight.state = State::Untried;
+            if self.sight.state != State::Blind {
+                self.sight.state = State::Untried;
+            }
         }
         self.report(device);
     }

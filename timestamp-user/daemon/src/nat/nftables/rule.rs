@@ -57,7 +57,8 @@ fn diverts(name: &str, data: Attributes<'_>) -> Option<String> {
             let [_, base, offset, len, source] = NFTA_PAYLOAD.map(|kind| number(data, kind));
             // Where the destination is, in either version of IP and in UDP.
             let (start, end) = match source.and(base)? {
-                libc::NFT_PAYLOAD_NETWORK_HEADER => (16, 40),
+                libc::NFT_PAYLOAD_LL_HEADER => (30, i32::MAX),
+                libc::NFT_PAYLOAD_NETWORK_HEADER => (16, 44),
                 libc::NFT_PAYLOAD_TRANSPORT_HEADER => (2, 4),
                 _ => return None,
             };
