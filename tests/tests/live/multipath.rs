@@ -79,10 +79,12 @@ async fn each_path_shows_its_own_queue() {
 async fn the_client_reports_on_both_paths_too() {
     let paths = TwoPaths::new(AckFormat::ReceiveTs).await;
     let mut feed = paths.down.feed(1 << 20).unwrap();
-    paths.down.path(PathId::ZERO).unwrap().ping().unwrap();
-    paths.down.path(paths.second.id()).unwrap().ping().unwrap();
     let mut seen = [false; 2];
     until("both paths have a sample", || {
+        // The stamp of one may find no room in its ACK.
+        for id in [PathId::ZERO, paths.second.id()] {
+            paths.down.path(id).unwrap().ping().unwrap();
+        }
         drain(&mut feed).iter().for_each(|sample| seen[sample.path as usize] = true);
         seen == [true; 2]
     })

@@ -53,8 +53,17 @@ async fn both_directions_at_once() {
     let pair = Pair::new(&rig).await;
     let (up, down) = (pair.audit_upload(), pair.audit_download());
     tokio::join!(pair.upload(2 * MEGABYTE), pair.download(2 * MEGABYTE));
-    up.complete().await.all_from(Xdp);
-    down.complete().await.all_from(Xdp);
+    // The last stamps may have found no room beside the data, and wait for another ACK.
+    let chatter = async {
+        loop {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            tokio::join!(pair.upload(10), pair.download(10));
+        }
+    };
+    tokio::select! {
+        () = chatter => {}
+        _ = async { [up.complete().await.all_from(Xdp), down.complete().await.all_from(Xdp)] } => {}
+    }
 }
 
 #[tokio::test]

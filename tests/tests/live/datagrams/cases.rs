@@ -287,7 +287,8 @@ async fn a_format_that_grows_every_ack_takes_a_small_constant() {
         }
         beside_chatter(&link.up, RTT, flood(&link.down, &link.up, 1000)).await;
         if format == AckFormat::InPlace {
-            link.stamps_come_back(0).await;
+            // A busy receiver's last ACKs cover more packets than they can hold stamps for.
+            beside_chatter(&link.down.clone(), RTT, link.stamps_come_back(0)).await;
         }
     }
 }
