@@ -102,7 +102,10 @@ pub(crate) async fn measure(
 }
 
 async fn idle(connection: &Connection, feed: &mut Feed, timeline: &mut Timeline) -> Result<()> {
-    let traffic = || connection.stats().udp_tx.bytes + connection.stats().udp_rx.bytes;
+    let traffic = || {
+        let stats = connection.stats();
+        stats.udp_tx.bytes + stats.udp_rx.bytes
+    };
     let (start, mut pairs) = (Instant::now(), 0);
     while start.elapsed() < if pairs < IDLE_PAIRS { 6 * IDLE_TIME } else { IDLE_TIME } {
         let before = traffic();

@@ -29,10 +29,19 @@ pub(super) struct Attacher {
 
 /// What an earlier daemon has left on the device with `index`.
 pub(crate) fn pinned_past(pins: &Pins, index: u32) -> Past {
-    let [ours, chosen] = [Kind::Link, Kind::Chosen]
-        .map(|kind| pins.get(kind, index).and_then(|link| program_of(&link).ok()));
+    let ours = pinned_program(pins, Kind::Link, index);
     let lost = Offloads::before(pins, index).lost();
-    Past { ours, lost, sees: ours.is_some() && chosen == ours, failed: Vec::new() }
+    Past { ours, lost, sees: is_chosen(pins, index), failed: Vec::new() }
+}
+
+/// Whether the pinned link is one that `auto` has found harmless.
+fn is_chosen(pins: &Pins, index: u32) -> bool {
+    pinned_program(pins, Kind::Chosen, index)
+        .is_some_and(|id| pinned_program(pins, Kind::Link, index) == Some(id))
+}
+
+fn pinned_program(pins: &Pins, kind: Kind, index: u32) -> Option<u32> {
+    program_of(&pins.get(kind, index)?).ok()
 }
 
 impl Attacher {
@@ -51,8 +60,7 @@ impl Attacher {
         let past = Past {
             ours: self.undoer.program(device.index),
             lost: self.undoer.offloads(device.index).lost(),
-            sees: watch.is_some_and(Watch::sees)
-                || pinned_past(&self.undoer.pins, device.index).sees,
+            sees: watch.is_some_and(Watch::sees) || is_chosen(&self.undoer.pins, device.index),
             failed: watch.map(|watch| watch.failed.clone()).unwrap_or_default(),
         };
         self.planner.plan(devices, device, &past)
