@@ -55,9 +55,18 @@ fn a_state_directory_that_cannot_be_written_is_only_a_warning() {
 }
 
 #[test]
-fn the_peer_of_a_veth_keeps_its_offloads() {
-    let mut rig = Rig::with_bpffs();
+fn the_peer_of_a_default_veth_keeps_its_offloads() {
+    the_peer_keeps_its_offloads(Rig::with_bpffs());
+}
+
+#[test]
+fn the_peer_of_a_veth_with_gro_keeps_its_offloads() {
+    let rig = Rig::with_bpffs();
     Rig::sh(&rig.server, "ethtool -K veth0 gro on");
+    the_peer_keeps_its_offloads(rig);
+}
+
+fn the_peer_keeps_its_offloads(mut rig: Rig) {
     let offloads = |rig: &Rig| Rig::sh(&rig.client, "ethtool -k veth0");
     let before = offloads(&rig);
     assert_eq!(choice(&rig, "veth0"), Mode::Trace);

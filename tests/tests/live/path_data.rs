@@ -141,6 +141,6 @@ async fn on_noq() {
     let mut feed = up.path_data(1000).unwrap();
     quic::noq::transfer(&down, &up, 1_000_000).await;
     // One frame has only what was measured in its period, which may be an instant.
-    let codes = BTreeSet::from_iter(statistics(&mut feed).iter().flatten().map(Statistic::code));
-    assert!(codes.len() >= 12, "{codes:?}");
+    let frames = statistics(&mut feed);
+    assert!(frames.iter().any(|frame| frame.len() >= 12), "{frames:?}");
 }

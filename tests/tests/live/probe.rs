@@ -48,6 +48,7 @@ fn it_finds_a_bottleneck_and_writes_its_files() {
 
     let page = fs::read_to_string(page).unwrap();
     assert!(page.matches("<svg").count() == 2 && !page.contains("src=") && !page.contains("href="));
+    assert!(page.contains("own trains and chirps"));
     let csv = fs::read_to_string(csv).unwrap();
     assert_eq!(csv.lines().count() - 1, report["packets_sent"]);
     assert!(csv.lines().all(|row| row.split(',').count() == 7));
