@@ -1,4 +1,7 @@
 //! Boots one of Debian's kernels in QEMU, emulated and with no outside network.
+//!
+//! A machine's time counts its instructions, so the load on this one changes no figure and runs out
+//! no timeout.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -19,8 +22,8 @@ pub struct Vm {
     release: String,
     /// The start of `/init`.
     script: String,
-    /// For QEMU.
-    options: Vec<String>,
+    /// QEMU's options for the NICs.
+    nics: Vec<String>,
 }
 
 impl Vm {
@@ -30,7 +33,7 @@ impl Vm {
         let release = release.file_name().into_string().unwrap();
         let script = "#!/bin/busybox sh\nexport PATH=/bin\n".into();
         let mut vm =
-            Self { root: rig.path("root"), rig, kernel, release, script, options: Vec::new() };
+            Self { root: rig.path("root"), rig, kernel, release, script, nics: Vec::new() };
         vm.copy("/bin/busybox");
 
         let mut modprobe = Command::new("/sbin/modprobe");
@@ -55,12 +58,9 @@ impl Vm {
     }
 
     /// Runs `guest` with `args` where the test driver is loaded, and returns what the console showed.
-    ///
-    /// The machine's time counts its instructions, so the load on this one changes no figure.
     pub fn with_driver(args: &str) -> String {
-        let mut vm = Self::new("6.12", &["veth", "bonding", "udp_diag"]);
+        let vm = Self::new("6.12", &["veth", "bonding", "udp_diag"]);
         vm.write("clocknic.ko", fs::read(tool("DRIVER")).unwrap());
-        vm.options.extend(["-icount", "shift=0,sleep=off"].map(String::from));
         vm.install_guest();
         vm.boot(&format!("{MOUNTS}\nbusybox insmod /clocknic.ko && guest {args}"))
     }
@@ -106,10 +106,10 @@ impl Vm {
 
     /// Adds a NIC. Its `backend` must lead nowhere but to other NICs, or into the client's namespace.
     pub fn nic(&mut self, backend: &str, model: &str) {
-        let id = format!("nic{}", self.options.len());
+        let id = format!("nic{}", self.nics.len());
         let (backend, model) =
             (format!("{backend},id={id}"), format!("{model},netdev={id},romfile="));
-        self.options.extend(["-netdev".into(), backend, "-device".into(), model]);
+        self.nics.extend(["-netdev".into(), backend, "-device".into(), model]);
     }
 
     /// Runs `script` as the first process, and returns what the console showed.
@@ -120,7 +120,10 @@ impl Vm {
 
         let mut qemu = Command::new("timeout");
         qemu.args("900 qemu-system-x86_64 -accel tcg -cpu max -m 1024 -nodefaults".split(' '));
-        qemu.args("-no-reboot -display none -serial stdio".split(' ')).args(&self.options);
+        qemu.args("-no-reboot -display none -serial stdio".split(' ')).args(&self.nics);
+        // Idle time is skipped, unless a packet may be on its way through this machine.
+        let sleep = if self.nics.is_empty() { "off" } else { "on" };
+        qemu.args(["-icount", &format!("shift=0,sleep={sleep}")]);
         qemu.args(["-append", "console=ttyS0 quiet panic=-1 quicstamp.guest"]);
         qemu.arg("-kernel").arg(self.kernel.join(format!("boot/vmlinuz-{}", self.release)));
         self.run(qemu.arg("-initrd").arg(self.rig.path("initramfs")))
