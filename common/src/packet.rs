@@ -136,6 +136,13 @@ impl Udp {
         })
     }
 
+    /// The same datagram, once `hide` has had each of its offsets and returned it unchanged.
+    #[inline(always)]
+    pub fn hidden_by(self, hide: impl Fn(usize) -> usize) -> Self {
+        let (addresses, payload, len) = (hide(self.addresses), hide(self.payload), hide(self.len));
+        Self { addresses, payload, len, ..self }
+    }
+
     /// The sender.
     #[inline(always)]
     pub fn source<B: Bytes + ?Sized>(&self, frame: &B) -> Option<Endpoint> {

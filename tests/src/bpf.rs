@@ -45,8 +45,12 @@ pub fn enable_statistics() -> OwnedFd {
 
 /// How often a program has run while that was on, and for how long in all.
 pub fn statistics(id: u32) -> (u64, std::time::Duration) {
-    let info = aya::programs::loaded_programs().flatten().find(|info| info.id() == id).unwrap();
+    let info = info(id);
     (info.run_count(), info.run_time())
+}
+
+pub fn info(id: u32) -> aya::programs::ProgramInfo {
+    aya::programs::loaded_programs().flatten().find(|info| info.id() == id).unwrap()
 }
 
 /// Runs `program` on `frame`, and returns the verdict with the frame as the program left it.

@@ -10,6 +10,7 @@ use quicstamp_common::ring::{Blocks, Push, Record, Rings};
 
 use crate::clock;
 use crate::maps::{self, Listener, count};
+use crate::opaque::unbounded;
 
 /// A packet, as a kind of program sees it.
 pub(crate) trait Packet: Bytes {
@@ -46,6 +47,8 @@ fn try_stamp(context: &impl EbpfContext, frame: &impl Packet) -> Result<(), Skip
     if frame.is_merged() {
         return Err(Skip::Other);
     }
+    // The verifier would follow the rest anew for each chain of headers that leads here.
+    let udp = udp.hidden_by(|offset| unbounded(offset, now));
 
     let local = udp.destination(frame).ok_or(Skip::Unparseable)?;
     let listener = Listener::at(&local).ok_or(Skip::Other)?;

@@ -52,9 +52,9 @@ impl Packet for Frame<'_> {
 impl Bytes for Frame<'_> {
     #[inline(always)]
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        let offset = opaque(offset);
         if offset <= MAX_DIRECT_OFFSET {
-            let at = opaque(self.start + offset);
+            // The mask changes nothing. Linux 6.1 forgets the bound of a value that was spilled.
+            let at = opaque(self.start + (opaque(offset) & MAX_DIRECT_OFFSET));
             if at + N <= self.end {
                 // SAFETY: the bytes lie in the first buffer, and an array of them has no alignment.
                 return Some(unsafe { (at as *const [u8; N]).read() });

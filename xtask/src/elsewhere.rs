@@ -23,7 +23,8 @@ pub(crate) fn run(targets: &[&str]) -> Result<()> {
 
 fn idle_cargo() -> Command {
     let (plain, mut command) = (cargo(), Command::new("chrt"));
-    command.args(["--idle", "0"]).arg(plain.get_program());
+    // Its progress would bury what the tests say of a failure.
+    command.args(["--idle", "0"]).arg(plain.get_program()).arg("--quiet");
     for (name, _) in plain.get_envs() {
         command.env_remove(name);
     }

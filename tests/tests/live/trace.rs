@@ -202,3 +202,13 @@ fn the_demo_shows_it() {
     assert_eq!(report["mode"], "trace");
     assert!(row["merged_share"].as_f64() > Some(0.0) && row["stamped_share"].as_f64() > Some(0.0));
 }
+
+/// The kernel refuses a program at a million, and another version may count otherwise.
+#[test]
+fn the_verifier_has_room_to_spare_in_both_modes() {
+    for rig in [Rig::with_daemon(), traced(&[])] {
+        let program = bpf::info(rig.status().interfaces[0].program_id.unwrap());
+        let steps = program.verified_instruction_count().unwrap();
+        assert!(steps < 250_000, "{steps} for {:?}", program.name_as_str());
+    }
+}

@@ -243,8 +243,8 @@ pub(crate) struct Tracer {
     pub(crate) target: Array<MapData, Target>,
 }
 
-/// A program that the kernel has accepted, for another hook. The verifier takes most of a second
-/// over it, so it is loaded only to be attached.
+/// A program that the kernel has accepted, for another hook. The verifier takes its time over
+/// it, so it is loaded only to be attached.
 pub(crate) struct Twin {
     linked: Linked,
     hook: Hook,
