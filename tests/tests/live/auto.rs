@@ -15,6 +15,12 @@ fn choice(rig: &Rig, device: &str) -> Mode {
     rig.verdict(device, &["--no-pin"]).1.unwrap().mode
 }
 
+/// The doctor's, beside a daemon that runs.
+fn advice(rig: &Rig) -> String {
+    let findings = Rig::run(&rig.server, &mut rig.quicstamp(&["doctor", "veth0"])).unwrap();
+    findings.lines().find(|line| line.contains("`auto` chooses")).expect(&findings).into()
+}
+
 #[test]
 fn a_slot_that_another_program_has_had_stays_free() {
     let mut rig = Rig::without_daemon();
@@ -74,6 +80,7 @@ fn the_peer_keeps_its_offloads(mut rig: Rig) {
     // The release took XDP here, and leaves it to the next daemon.
     rig.start_pinned(&["--mode", "native"]);
     assert_ne!(offloads(&rig), before);
+    assert!(advice(&rig).contains("--mode trace"), "{}", advice(&rig));
     rig.stop_daemon(Signal::USR2);
     rig.start_pinned(&["--mode", "auto"]);
     assert_eq!(rig.attached_program("veth0"), None);
@@ -90,6 +97,7 @@ async fn a_veth_gets_xdp_once_its_packets_show_that_the_peer_has_no_tso() {
     rig.start_pinned(&["--mode", "auto"]);
     let pair = Pair::new(&rig).await;
     until("it has XDP", || rig.status().interfaces[0].mode == Mode::Native).await;
+    assert!(advice(&rig).contains("--mode native"), "{}", advice(&rig));
     pair.upload(100_000).await;
     pair.audited_upload(1_000_000).await.all_from(Xdp);
 

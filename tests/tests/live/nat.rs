@@ -7,7 +7,7 @@ use std::time::Duration;
 use quicstamp_client::Source::Xdp;
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
 use quicstamp_tests::{NOBODY, PATIENCE, Rig, as_user, eventually};
-use rustix::process::Gid;
+use rustix::process::{Gid, Signal};
 
 const CHAIN: &str =
     "nft add table ip t ; add chain ip t in { type nat hook prerouting priority -100 ; }";
@@ -142,9 +142,10 @@ fn an_account_that_comes_later_is_trusted_from_then_on() {
     Rig::sh(&rig.server, DIVERT);
     rig.start_logged(&["--config", config.to_str().unwrap()]);
     let mut doctor = rig.quicstamp(&["doctor", "--config", config.to_str().unwrap()]);
-    for text in [rig.log(), Rig::run(&rig.server, &mut doctor).unwrap()] {
-        assert!(text.contains("`trusted-users` names \"late\", which is unknown"), "{text}");
-    }
+    let warning = "`trusted-users` names \"late\", which is unknown";
+    let findings = Rig::run(&rig.server, &mut doctor).unwrap();
+    assert!(findings.contains(warning), "{findings}");
+    eventually("the daemon warns", || rig.log().contains(warning));
     assert!(why(&register(&rig, 7, 1)).contains("NAT"));
     std::fs::write(&passwd, "late:x:7:7::/:/bin/sh\n").unwrap();
     assert_eq!(why(&register(&rig, 7, 2)), "");
@@ -153,8 +154,19 @@ fn an_account_that_comes_later_is_trusted_from_then_on() {
 }
 
 #[test]
+fn a_lookup_of_an_account_that_hangs_holds_up_neither_start_nor_stop() {
+    let mut rig = Rig::with_bpffs();
+    Rig::sh(&rig.server, &format!("mkfifo {}", rig.path("passwd").display()));
+    rustix::mount::mount_bind(rig.path("passwd"), "/etc/passwd").unwrap();
+    rig.start_with("trusted-users = ['late']");
+    assert_eq!(why(&register(&rig, 0, PORT)), "");
+    rig.stop_daemon(Signal::TERM);
+}
+
+#[test]
 fn every_kind_of_rule_counts_and_a_firewall_does_not() {
     let filter = "nft add table inet f ; add chain inet f c { type filter hook prerouting priority -300 ; } ; add rule inet f c";
+    let bridge = filter.replace("inet", "bridge");
     let prefixes = "--src-pfx 2001:db8::/64 --dst-pfx 2001:db8:1::/64";
     let of_iptables = ["nft", "legacy"].into_iter().flat_map(|kind| {
         let (v4, v6) = (format!("iptables-{kind}"), format!("ip6tables-{kind}"));
@@ -181,6 +193,9 @@ fn every_kind_of_rule_counts_and_a_firewall_does_not() {
         (format!("{filter} udp dport set 5000"), "stateless NAT"),
         (format!("{filter} ip daddr set 192.0.2.7"), "stateless NAT"),
         (format!("{filter} @ll,288,16 set 5000"), "stateless NAT"),
+        (format!("{bridge} ether daddr set 02:00:00:00:00:02"), "stateless NAT"),
+        (format!("{bridge} ether saddr set 02:00:00:00:00:02"), ""),
+        ("ebtables-nft -t nat -A PREROUTING -j dnat --to-dst 02:00:00:00:00:02".into(), "dnat"),
         (format!("{filter} meta l4proto udp tproxy to :5000"), "tproxy"),
         ("iptables-nft -t nat -A PREROUTING -p udp -j DNAT --to 192.0.2.7".into(), "DNAT"),
         ("iptables-nft -t nat -A POSTROUTING -j MASQUERADE".into(), "POSTROUTING"),

@@ -58,7 +58,7 @@ impl Daemon {
         sys::raise_descriptor_limit();
         let Preflight { loader, maps } = Preflight::run()?;
         let trust = Arc::new(Trust::new(&config));
-        trust.unknown().for_each(|account| log::warn!("{account}; it is trusted once it exists"));
+        trust.warn_of_unknown();
         ControlSocket::check(&config.socket)?;
 
         let metrics = config.metrics.map(metrics::bind).transpose()?;

@@ -24,7 +24,7 @@ pub(crate) use self::undoer::Undoer;
 use self::watch::Watch;
 use crate::host::{Device, Devices};
 use crate::pins::Pins;
-use crate::{Config, Error, status};
+use crate::{Config, Error, Mode, status};
 
 pub(crate) struct Interfaces {
     names: Vec<String>,
@@ -225,6 +225,7 @@ impl Interfaces {
         let entry = |name: &str, up, error: Option<&Error>| status::Interface {
             name: name.to_owned(),
             mode: self.attacher.planner.mode,
+            auto: self.attacher.planner.mode == Mode::Auto,
             mode_reason: None,
             turned_off: Vec::new(),
             up,

@@ -49,6 +49,9 @@ pub struct Interface {
     pub name: String,
     /// Where the program runs.
     pub mode: Mode,
+    /// Whether `auto` has chosen that.
+    #[serde(default)]
+    pub auto: bool,
     /// Why `auto` has not taken native XDP, or why the tracepoint sees nothing.
     pub mode_reason: Option<String>,
     /// The offloads that the driver has turned off for XDP, as `ethtool -k` names them.

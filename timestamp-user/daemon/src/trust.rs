@@ -4,6 +4,9 @@
 //! number of one of systemd's dynamic users goes to another service when it stops. So these
 //! methods can block.
 
+use std::sync::Arc;
+use std::thread;
+
 use nix::unistd::{Group, User};
 
 use crate::Config;
@@ -36,6 +39,13 @@ impl Trust {
         let groups = self.groups.iter().filter(|name| group(name).is_none());
         let all = users.map(|name| ("users", name)).chain(groups.map(|name| ("groups", name)));
         all.map(|(key, name)| format!("`trusted-{key}` names {name:?}, which is unknown here"))
+    }
+
+    /// Returns at once, so that a directory service that is away holds up neither start nor stop.
+    pub(crate) fn warn_of_unknown(self: &Arc<Self>) {
+        let trust = self.clone();
+        let warn = |account| log::warn!("{account}; it is trusted once it exists");
+        let _ = thread::Builder::new().spawn(move || trust.unknown().for_each(warn));
     }
 }
 

@@ -39,7 +39,7 @@ impl Examination<'_> {
                 ours: served.program_id.filter(|_| served.mode != Mode::Trace),
                 lost: served.turned_off.clone(),
                 // Where XDP might do harm, `auto` takes it only after packets have cleared it.
-                sees: served.mode == Mode::Native && self.config.mode == Mode::Auto,
+                sees: served.mode == Mode::Native && served.auto,
                 ..Past::default()
             },
             None => interfaces::pinned_past(self.pins, device.index),

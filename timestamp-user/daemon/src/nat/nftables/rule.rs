@@ -55,14 +55,16 @@ fn diverts(name: &str, data: Attributes<'_>) -> Option<String> {
         "target" => Some(data.get(NFTA_TARGET_NAME).text()).filter(|target| is_diverting(target)),
         "payload" => {
             let [_, base, offset, len, source] = NFTA_PAYLOAD.map(|kind| number(data, kind));
-            // Where the destination is, in either version of IP and in UDP.
-            let (start, end) = match source.and(base)? {
-                libc::NFT_PAYLOAD_LL_HEADER => (30, i32::MAX),
-                libc::NFT_PAYLOAD_NETWORK_HEADER => (16, 44),
-                libc::NFT_PAYLOAD_TRANSPORT_HEADER => (2, 4),
+            // Where the destination is: in Ethernet, in either version of IP, and in UDP.
+            let places: &[_] = match source.and(base)? {
+                libc::NFT_PAYLOAD_LL_HEADER => &[(0, 6), (30, i32::MAX)],
+                libc::NFT_PAYLOAD_NETWORK_HEADER => &[(16, 44)],
+                libc::NFT_PAYLOAD_TRANSPORT_HEADER => &[(2, 4)],
                 _ => return None,
             };
-            (offset? < end && offset?.saturating_add(len?) > start).then(|| "stateless NAT".into())
+            let written = offset?..offset?.saturating_add(len?);
+            let is_hit = |&(start, end): &(i32, i32)| written.start < end && written.end > start;
+            places.iter().any(is_hit).then(|| "stateless NAT".into())
         }
         _ => None,
     }
