@@ -275,7 +275,7 @@ typedef struct quicstamp_datagram {
    */
   size_t peer_len;
   /**
-   * The address that it was sent to, with port 0. It is NULL unless the socket asks for packet info.
+   * The address that it was sent to, with port 0. It may be NULL unless the socket asks for packet info.
    */
   const void *local;
   /**
@@ -393,6 +393,7 @@ int quicstamp_decode_ranges(const struct quicstamp_ranges *ranges,
  *
  * The first call turns SO_TIMESTAMPING on, so make one early. Each sets UDP_GRO as
  * quicstamp_wants_gro() advises, unless you have called quicstamp_set_gro(). It needs 32 KiB of stack.
+ * Once batches come, it turns on packet info and hop limits too, until quicstamp_free().
  *
  * Threads: any.
  */

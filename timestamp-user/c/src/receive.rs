@@ -39,7 +39,7 @@ pub struct Datagram {
     pub peer: *const c_void,
     /// Its length.
     pub peer_len: usize,
-    /// The address that it was sent to, with port 0. It is NULL unless the socket asks for packet info.
+    /// The address that it was sent to, with port 0. It may be NULL unless the socket asks for packet info.
     pub local: *const c_void,
     /// The index of the device that it came in on, or 0 in that case.
     pub device: u32,
@@ -67,6 +67,7 @@ unsafe extern "C-unwind" {
 ///
 /// The first call turns SO_TIMESTAMPING on, so make one early. Each sets UDP_GRO as
 /// quicstamp_wants_gro() advises, unless you have called quicstamp_set_gro(). It needs 32 KiB of stack.
+/// Once batches come, it turns on packet info and hop limits too, until quicstamp_free().
 ///
 /// Threads: any.
 #[unsafe(no_mangle)]

@@ -130,7 +130,7 @@ static void a_merged_buffer_outlasts_the_switch(void) {
     assert(datagrams[2].len == 100 && datagrams[2].data == datagrams[0].data + 200);
 }
 
-static void the_next_reader_is_told_the_segments_too(void) {
+static void the_next_reader_is_told_the_segments_too(bool closes) {
     quicstamp_options options = {.size = sizeof options, .daemon = "/nowhere"};
     int ready[2], status;
     open_socket(INADDR_LOOPBACK, "/nowhere");
@@ -143,7 +143,9 @@ static void the_next_reader_is_told_the_segments_too(void) {
     send_batch(3, 100);
     pid_t worker = fork();
     if (worker == 0) {
-        assert(quicstamp_register(fd, &options, &listener) == 0 && write(ready[0], "", 1) == 1);
+        assert(quicstamp_register(fd, &options, &listener) == 0);
+        if (closes) assert(quicstamp_set_gro(listener, true) == 0 && close(fd) == 0);
+        assert(write(ready[0], "", 1) == 1);
         _exit(read(ready[0], memory, 1) != 1 || receive(0) != 3);
     }
     assert(read(ready[1], memory, 1) == 1 && quicstamp_set_gro(listener, false) == 0);
@@ -191,6 +193,29 @@ static void a_batch_over_loopback_keeps_its_time(void) {
         assert(quicstamp_socket_times_from(listener, times, is_bound ? NULL : peers, 2, false) == 0);
         assert(times[0] && times[1]);
     }
+}
+
+static int get(int level, int name) {
+    int value;
+    assert(getsockopt(fd, level, name, &value, &(socklen_t){sizeof value}) == 0);
+    return value;
+}
+
+static void its_options_stay_the_programs_own(void) {
+    /* 192.0.2.2, which is the test host's. A batch from there is not known to be direct. */
+    const in_addr_t ip = 0xc0000202;
+    open_socket(ip, "/nowhere");
+    own.sin_addr.s_addr = htonl(ip);
+    set(fd, SOL_SOCKET, SO_TIMESTAMPNS_NEW, 1);
+    assert(receive(MSG_DONTWAIT) < 0 && get(SOL_SOCKET, SO_TIMESTAMPNS_NEW));
+    do send_batch(1, 100), assert(receive(0) == 1);
+    while (datagrams[0].stamp.source == QUICSTAMP_SOURCE_NONE);
+
+    set(fd, IPPROTO_IP, IP_RECVTTL, 1);
+    send_batch(3, 100);
+    assert(receive(0) == 3 && get(IPPROTO_IP, IP_PKTINFO));
+    assert(quicstamp_free(listener) == 0 && !get(IPPROTO_IP, IP_PKTINFO) && get(IPPROTO_IP, IP_RECVTTL));
+    listener = NULL;
 }
 
 static void its_thread_takes_no_signal(void) {
@@ -242,9 +267,11 @@ int main(void) {
     for (int i = 0; i < 4; i++) reads_end_as_the_sockets_own(ways[i % 2], i / 2);
     for (int i = 0; i < 2; i++) a_blocked_thread_holds_nobody_up_and_can_be_cancelled(ways[i]);
     a_merged_buffer_outlasts_the_switch();
-    the_next_reader_is_told_the_segments_too();
+    for (int i = 0; i < 2; i++) the_next_reader_is_told_the_segments_too(i);
     an_unread_error_queue_keeps_gro_off();
     a_batch_over_loopback_keeps_its_time();
+    its_options_stay_the_programs_own();
+    open_socket(INADDR_LOOPBACK, "/nowhere");
     its_thread_takes_no_signal();
     a_hung_daemon_is_given_up_under_a_timer();
     empty_arrays_need_no_pointer_and_late_times_are_left_out();

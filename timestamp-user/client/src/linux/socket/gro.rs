@@ -136,6 +136,15 @@ impl Gro {
         }
     }
 
+    /// Tells other processes of this one anew, and undoes what they have done for not knowing of it.
+    pub(super) fn rejoin(&self, socket: BorrowedFd<'_>) {
+        sys::announce(socket);
+        let mut state = self.state();
+        if state.phase == Phase::On {
+            state.turn_on(socket);
+        }
+    }
+
     /// Whoever reads the socket next must be told the segments of what it still holds.
     pub(super) fn leave(&self, queue @ (socket, _): Queue<'_>) {
         let mut state = self.state();

@@ -23,8 +23,9 @@ const MAX_DEVICES: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct Links {
-    /// Whether the socket reports devices and hop limits. That costs time, so it waits for a need.
-    is_asking: bool,
+    /// The options that were turned on to learn devices and hop limits. That costs time, so it waits
+    /// for a need.
+    asked: Option<Vec<sys::Name>>,
     devices: Vec<Device>,
 }
 
@@ -39,9 +40,7 @@ struct Device {
 impl Links {
     /// Whether `received` has arrived at its socket timestamp, even if others have that too.
     pub(super) fn is_direct(&mut self, socket: BorrowedFd<'_>, received: &Received) -> bool {
-        if !mem::replace(&mut self.is_asking, true) {
-            sys::enable_link_reports(socket);
-        }
+        self.asked.get_or_insert_with(|| sys::enable_link_reports(socket));
         let is_unrouted = received.hop_limit.is_some_and(|hops| FIRST_HOP_LIMITS.contains(&hops));
         let Some(index) = received.interface.filter(|_| is_unrouted) else {
             return false;
@@ -58,6 +57,11 @@ impl Links {
         let expires = (!matches!(gro, Ok(None))).then(|| now + FRESH);
         self.devices.push(Device { index, keeps_batches, expires });
         keeps_batches
+    }
+
+    /// The socket's next reader may have no room for those reports.
+    pub(super) fn leave(&mut self, socket: BorrowedFd<'_>) {
+        self.asked.take().into_iter().flatten().for_each(|name| sys::disable(socket, name));
     }
 }
 

@@ -21,6 +21,10 @@ impl Reader {
         self.gro.set((socket, &|| self.peeker.head(socket)), on);
     }
 
+    pub(super) fn rejoin(&self, socket: BorrowedFd<'_>) {
+        self.gro.rejoin(socket);
+    }
+
     /// Returns nothing if the socket is empty, and is not to be read yet. See [`Gro::begin`].
     pub(super) fn begin(
         &self,
@@ -37,6 +41,7 @@ impl Reader {
 
     pub(super) fn leave(&self, socket: BorrowedFd<'_>) {
         self.gro.leave((socket, &|| self.peeker.head(socket)));
+        self.times.leave(socket);
     }
 
     /// Reads once. `flags` are 0, or `MSG_DONTWAIT`.

@@ -18,24 +18,48 @@ pub(super) const BATCH: usize = 32;
 /// beside what the application has asked for.
 type Control = MaybeUninit<[u64; 48]>;
 
+/// The socket's timestamps with 64-bit seconds on every system, as a 32-bit program may ask for
+/// them. These are the options, and the types of their control messages.
+const SO_TIMESTAMP_NEW: c_int = 63;
+const SO_TIMESTAMPNS_NEW: c_int = 64;
+const SO_TIMESTAMPING_NEW: c_int = 65;
+
+/// An option's level and name.
+pub(super) type Name = (c_int, c_int);
+
 pub(super) fn enable_timestamps(socket: BorrowedFd<'_>) -> io::Result<()> {
     // For a packet that it did not stamp, `SO_TIMESTAMPNS` makes up the time of the read.
     // `SO_TIMESTAMPING` reports nothing.
     let flags = libc::SOF_TIMESTAMPING_RX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
     // The application may have flags of its own.
     let before = option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING).unwrap_or(0);
-    set_option(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, before | flags as c_int)
+    // The last option that is set chooses the form of all timestamps.
+    let is_set = |name| option(socket, libc::SOL_SOCKET, name).is_some_and(|value| value != 0);
+    let is_new =
+        [SO_TIMESTAMP_NEW, SO_TIMESTAMPNS_NEW, SO_TIMESTAMPING_NEW].into_iter().any(is_set);
+    let name = if is_new { SO_TIMESTAMPING_NEW } else { libc::SO_TIMESTAMPING };
+    set_option(socket, libc::SOL_SOCKET, name, before | flags as c_int)
 }
 
-/// Has each read tell the device and the hop limit, as far as the kernel will.
-pub(super) fn enable_link_reports(socket: BorrowedFd<'_>) {
-    let enable = |level, name| set_option(socket, level, name, 1).is_ok();
+/// Has each read tell the device and the hop limit, as far as the kernel will. Returns the options
+/// that were off.
+pub(super) fn enable_link_reports(socket: BorrowedFd<'_>) -> Vec<Name> {
+    let mut were_off = Vec::new();
+    let mut enable = |level, name| {
+        were_off.extend((option(socket, level, name) == Some(0)).then_some((level, name)));
+        set_option(socket, level, name, 1).is_ok()
+    };
     enable(libc::IPPROTO_IP, libc::IP_RECVTTL);
     enable(libc::IPPROTO_IPV6, libc::IPV6_RECVHOPLIMIT);
     // On an IPv6 socket this serves both families. The other option would change `local_ip` there.
     if !enable(libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO) {
         enable(libc::IPPROTO_IP, libc::IP_PKTINFO);
     }
+    were_off
+}
+
+pub(super) fn disable(socket: BorrowedFd<'_>, (level, name): Name) {
+    let _ = set_option(socket, level, name, 0);
 }
 
 pub(super) fn set_gro(socket: BorrowedFd<'_>, on: bool) -> io::Result<()> {
@@ -80,6 +104,7 @@ pub(super) fn readiness(socket: BorrowedFd<'_>) -> (bool, bool) {
 }
 
 /// Lets other processes know that this one reads the socket, by a lock that hinders nobody.
+/// The kernel drops it when the process closes any descriptor of the socket.
 pub(super) fn announce(socket: BorrowedFd<'_>) {
     lock(socket, libc::F_SETLK, libc::F_RDLCK);
 }
@@ -195,6 +220,10 @@ unsafe fn read_control(header: &msghdr, received: &mut Received) -> Option<i64> 
                 (libc::SOL_SOCKET, libc::SCM_TIMESTAMPING) => {
                     let time = data::<timespec>(header, message)?;
                     wall_time = Some(nanos(time.tv_sec, time.tv_nsec));
+                }
+                (libc::SOL_SOCKET, SO_TIMESTAMPING_NEW) => {
+                    let [seconds, rest] = data::<[i64; 2]>(header, message)?;
+                    wall_time = Some(nanos(seconds, rest));
                 }
                 (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
                     let time = data::<timespec>(header, message)?;

@@ -32,4 +32,9 @@ impl Times {
             received.time = wall_time.and_then(|time| reading?.to_monotonic(time));
         }
     }
+
+    pub(super) fn leave(&self, socket: BorrowedFd<'_>) {
+        let (.., links) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        links.leave(socket);
+    }
 }
