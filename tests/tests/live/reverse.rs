@@ -82,6 +82,32 @@ fn on_a_link_of_64_kbit_no_idle_figure_is_the_commands_own() {
 }
 
 #[test]
+fn a_file_that_cannot_be_written_is_an_error_beside_the_result() {
+    let rig = Rig::without_daemon();
+    let _serve = rig.serve(&[]);
+    for (words, figure) in [
+        ("send 192.0.2.2 --bytes 1 --report /dev/full", "goodput_bps"),
+        ("probe 192.0.2.2 --duration 1 --csv /dev/full", "packets_sent"),
+    ] {
+        let report = only(&rig, words);
+        assert!(report["error"].as_str().unwrap().contains("/dev/full"), "{report}");
+        assert!(report[figure].is_number() && report["partial"] == false, "{report}");
+    }
+}
+
+#[test]
+fn the_server_puts_no_search_for_an_mtu_ahead_of_a_probes_acks() {
+    let rig = Rig::without_daemon();
+    let _serve = rig.serve(&[]);
+    Rig::sh(&rig.server, "iptables -A OUTPUT -p udp -m length --length 1229:65535");
+    let large = || Rig::sh(&rig.server, "iptables-save --counters");
+    only(&rig, "probe 192.0.2.2 --duration 1");
+    assert!(large().contains("[0:0] -A OUTPUT"), "{}", large());
+    only(&rig, "send 192.0.2.2 -R --bytes 1M");
+    assert!(!large().contains("[0:0] -A OUTPUT"), "{}", large());
+}
+
+#[test]
 fn a_server_keeps_to_its_limit_and_each_failure_is_one_json_value() {
     let rig = Rig::without_daemon();
     Rig::shape(&rig.server, Testbed::INTERFACE, 5, 200_000);

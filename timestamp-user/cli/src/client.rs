@@ -36,14 +36,18 @@ pub(crate) fn connect(
     (server, name): (SocketAddr, &str),
     Purpose { tuning, is_reverse }: Purpose,
 ) -> Result<(Binding, Endpoint, Connecting)> {
+    let mut endpoint = EndpointConfig::default();
     if !is_reverse {
         // The server sends next to nothing, so the datagrams can have the room.
         config.reserve(Reserve::up_to(24)?);
+        // Nor does it need to search for an MTU, which would hold ACKs up on a slow way back.
+        endpoint.max_udp_payload_size(1200)?;
     }
     let (binding, mut transport) = (Binding::new(config), TransportConfig::default());
     tuning.apply(&binding, &mut transport);
     let patience = if tuning == Tuning::SelfPaced { PATIENCE } else { TRANSFER_PATIENCE };
-    transport.max_idle_timeout(Some(patience.try_into()?)).keep_alive_interval(Some(PATIENCE / 2));
+    // A ping that ends a gap bears an old ACK, which the server takes for a round trip of seconds.
+    transport.max_idle_timeout(Some(patience.try_into()?)).keep_alive_interval(Some(patience / 2));
     transport.send_window(WINDOW.into());
     if is_reverse {
         transport.stream_receive_window(WINDOW.into()).receive_window(WINDOW.into());
@@ -55,7 +59,7 @@ pub(crate) fn connect(
         let id = tuning.to_id().context("the system gives no random bytes")?;
         client.initial_dst_cid_provider(Arc::new(move || id));
     }
-    let endpoint = binding.endpoint(EndpointConfig::default(), None, socket)?;
+    let endpoint = binding.endpoint(endpoint, None, socket)?;
     let connecting = endpoint.connect_with(client, server, name)?;
     Ok((binding, endpoint, connecting))
 }

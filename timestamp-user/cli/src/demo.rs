@@ -71,10 +71,9 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
     }
     let partial = Partial::of(&outcome);
     let report = Report::new(args.busy, mode, rows, partial.clone());
-    let printed = output::print(global.json, &report, &report);
     let title = "Sources of receive timestamps";
-    files.write(title, &report.to_string(), &recordings, Some(report.plot()))?;
-    printed.and(partial.verdict())
+    let written = files.write(title, &report.to_string(), &recordings, Some(report.plot()));
+    output::conclude(global.json, &report, written).and(partial.verdict())
 }
 
 fn measure(

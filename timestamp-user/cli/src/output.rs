@@ -21,7 +21,24 @@ pub(crate) fn print(json: bool, value: &impl Serialize, text: impl Display) -> R
     show(json, value, text).map(drop)
 }
 
-/// The same, and tells whether there is still a reader.
+/// Prints the result of a run whose files have been `written`, or have not.
+pub(crate) fn conclude(
+    json: bool,
+    result: &(impl Serialize + Display),
+    written: Result<()>,
+) -> Result<()> {
+    let Err(error) = written else {
+        return print(json, result, result);
+    };
+    let mut value = serde_json::to_value(result)?;
+    if let Some(fields) = value.as_object_mut() {
+        fields.entry("error").or_insert_with(|| format!("{error:#}").into());
+    }
+    let _ = print(json, &value, result);
+    Err(error)
+}
+
+/// As [`print()`], and tells whether there is still a reader.
 pub(crate) fn show(json: bool, value: &impl Serialize, text: impl Display) -> Result<bool> {
     let text = if json { serde_json::to_string(value)? + "\n" } else { text.to_string() };
     HAS_PRINTED.store(true, Relaxed);

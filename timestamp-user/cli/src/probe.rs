@@ -62,9 +62,8 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         Ok((measured?, connection.remote_address()))
     })?;
     let report = Report::new(&measured, direction, address);
-    let printed = output::print(args.lines.is_json(global), &report, &report);
     let way = if args.reverse { "from" } else { "to" };
     let title = format!("The path {way} {}", args.target.server);
-    files.write(&title, &report.to_string(), &[measured.recording], None)?;
-    printed.and(measured.partial.verdict())
+    let written = files.write(&title, &report.to_string(), &[measured.recording], None);
+    output::conclude(args.lines.is_json(global), &report, written).and(measured.partial.verdict())
 }

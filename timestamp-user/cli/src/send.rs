@@ -71,21 +71,20 @@ pub(crate) fn run(args: &Args, global: &Global) -> Result<()> {
         outcomes
     })?;
     let is_json = args.lines.is_json(global);
-    let (printed, text, partial) = match &outcomes[..] {
+    let title = format!("A transfer with {}", args.target.server);
+    let write = |text: String| {
+        page.map_or(Ok(()), |page| page.write_page(&title, &text, timeline::plots(&outcomes)))
+    };
+    match &outcomes[..] {
         [up, down] => {
             let both = Both::new(&up.report, &down.report);
-            (output::print(is_json, &both, &both), both.to_string(), both.partial)
+            output::conclude(is_json, &both, write(both.to_string())).and(both.partial.verdict())
         }
         all => {
-            let report = &all[0].report;
-            (output::print(is_json, report, report), report.to_string(), report.partial.clone())
+            let one = &all[0].report;
+            output::conclude(is_json, one, write(one.to_string())).and(one.partial.verdict())
         }
-    };
-    if let Some(page) = page {
-        let title = format!("A transfer with {}", args.target.server);
-        page.write_page(&title, &text, timeline::plots(&outcomes))?;
     }
-    printed.and(partial.verdict())
 }
 
 /// A refusal ends both ways. If the connection is lost, what one way has measured still counts.

@@ -64,6 +64,11 @@ fn bytes_are_read_as_programs_print_them_where_they_have_one_meaning() {
         "Uint8Array(12) [\n 131, 23, 131, 7, 10, 0,\n 0, 5, 1, 0, 1, 33\n]",
         "131,23,131,7,10,0,0,5,1,0,1,33",
         "['0x83', '0x17', '0x83', '0x7', '0xa', '0x0', '0x0', '0x5', '0x1', '0x0', '0x1', '0x21']",
+        "131, 23, 131, 7, 10, 0, 0, 5, 1, 0, 1, 33",
+        "(131, 23, 131, 7, 10, 0, 0, 5, 1, 0, 1, 33)",
+        "let p: [u8; 12] = [131, 23, 131, 7, 10, 0, 0, 5, 1, 0, 1, 33];",
+        "unsigned char p[] = {\n  0x83, 0x17, 0x83, 7, 10, 0, 0, 5, 1, 0, 1, 33\n};\nunsigned int p_len = 12;\n",
+        "\"\\x83\\x17\\x83\\x07\\x0a\\x00\" \\\n\"\\x00\\x05\\x01\\x00\\x01\\x21\"",
         "<Buffer 83 17 83 07 0a 00 00 05 01 00 01 21>",
         "83-17-83-07-0A-00-00-05-01-00-01-21",
         "0x4010 <p>:\t0x83\t0x17\t0x83\t0x07\t0x0a\t0x00\t0x00\t0x05\n0x4018 <p+8>:\t0x01\t0x00\t0x01\t0x21",
@@ -72,6 +77,11 @@ fn bytes_are_read_as_programs_print_them_where_they_have_one_meaning() {
     }
     assert!(decode(&["[2, 15, 0, 0, 5]"], "").unwrap_err().contains("--radix"));
     assert_eq!(frames(&["[2, 15, 0, 0, 5]", "--radix", "16"])[0]["largest_acknowledged"], 0x15);
+    assert_eq!(frames(&["02,15,00,00,05"])[0]["largest_acknowledged"], 0x15);
+    assert_eq!(frames(&["16,16", "--radix", "10"])[0]["type"], 16);
+    for lists in [["[2, 5, 0, 0, 5]", "[1]"], ["[1]", "[1]"], ["[1, 1]", "{1}"]] {
+        assert!(decode(&lists, "").unwrap_err().contains("several lists"), "{lists:?}");
+    }
     for text in ["[2, 5, 0, 0, 300]", "{2, 010, 0, 0, 5}", "[2, 5, ...]", r"b'\q'", r"b'\x0'"] {
         assert!(decode(&[text], "").is_err(), "{text}");
     }

@@ -7,6 +7,8 @@ const DECIMAL: [&str; 7] = ["Uint8Array", "bytes", "bytearray", "vec!", "byte", 
 
 /// Each meaning that `text` can have. There is none if it is no such form.
 pub(super) fn parse(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
+    // `xxd -i` ends with the length.
+    let text = text.split_once("\nunsigned int ").map_or(text, |(array, _)| array);
     let text = text.trim().trim_end_matches([';', ',']);
     // gdb names each value, and shows a pointer ahead of its string.
     let text = match text.strip_prefix('$').and_then(|rest| rest.split_once(" = ")) {
@@ -16,6 +18,12 @@ pub(super) fn parse(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     let text = text
         .strip_prefix("bytearray(b")
         .map_or(text.into(), |rest| format!("b{}", rest.trim_end_matches(')')));
+    // C joins the strings of several lines.
+    let lines = text.lines().map(|line| line.trim().trim_end_matches('\\').trim_end());
+    if lines.clone().all(|line| line.starts_with('"') && line.contains('\\')) {
+        let parts = lines.map(string).collect::<Result<Option<Vec<_>>>>()?;
+        return Ok(Vec::from_iter(parts.map(|all| all.concat()).filter(|all| !all.is_empty())));
+    }
     if let Some(bytes) = string(&text)?.or_else(|| memory(&text)) {
         return Ok(vec![bytes]);
     }
@@ -25,9 +33,12 @@ pub(super) fn parse(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     if text.contains('-') && text.split('-').all(|pair| pair.len() == 2) {
         return Ok(vec![super::hex::parse(&text.replace('-', " "))?]);
     }
-    // JavaScript joins an array with bare commas. Plain hex may have those too, and comes first.
-    let is_joined = text.contains(',') && text.bytes().all(|c| c.is_ascii_digit() || c == b',');
-    if is_joined && super::hex::parse(&text).is_err() {
+    if let Some(tuple) = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')) {
+        return list(&format!("[{tuple}]"), radix);
+    }
+    // Numbers may come with no brackets. So may plain hex, which comes first.
+    let is_bare = text.chars().all(|c| c.is_ascii_digit() || c == ',' || c.is_whitespace());
+    if is_bare && (radix == Some(10) || (text.contains(',') && super::hex::parse(&text).is_err())) {
         return list(&format!("[{text}]"), radix.or(Some(10)));
     }
     list(&text, radix)
@@ -87,6 +98,15 @@ fn memory(text: &str) -> Option<Vec<u8>> {
     Some(bytes).filter(|bytes| !bytes.is_empty())
 }
 
+/// Whether the `lead` of a list holds another, and not only a type such as `[5]byte` or `[u8; 5]`.
+fn holds_list(lead: &str, is_square: bool) -> bool {
+    let is_part = |c: char| c.is_ascii_hexdigit() || "xX-,'\" ".contains(c);
+    [('[', ']', is_square), ('{', '}', !is_square)].into_iter().any(|(open, close, is_alike)| {
+        let mut groups = lead.split(open).skip(1).filter_map(|rest| rest.split_once(close));
+        groups.any(|(group, _)| group.chars().all(is_part) && (is_alike || group.contains(',')))
+    })
+}
+
 /// Numbers in the last pair of brackets or braces.
 fn list(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     let body = text.trim_end_matches(')').strip_suffix([']', '}']);
@@ -97,6 +117,7 @@ fn list(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     if lead.contains('\n') || lead.starts_with(|c: char| c.is_ascii_digit()) {
         return Ok(Vec::new());
     }
+    ensure!(!holds_list(lead, text.ends_with(']')), "there are several lists; give one");
     let items = body.split([',', ' ', '\n', '\r', '\t']).filter(|item| !item.is_empty());
     let items = Vec::from_iter(items.map(|item| item.trim_matches(['\'', '"'])));
     let is_decimal = DECIMAL.iter().any(|word| lead.contains(word))

@@ -79,13 +79,11 @@ pub(crate) async fn measure(
                 let loss = Loss::of(connection, &timeline, None);
                 on_second(second, &Report::new(plan, None, &timeline, loss, Partial::default()));
             }
-            match ended {
-                Some(outcome) => break outcome,
-                // What has been written must still be sent when the time is up.
-                None if plan.duration.is_some() => {
-                    connection.set_send_window((3 * flight.update(connection)).min(window));
-                }
-                None => {}
+            if let Some(outcome) = ended {
+                break outcome;
+            }
+            if let Some(left) = plan.duration.map(|all| all.saturating_sub(now - start)) {
+                connection.set_send_window(flight.allowance(connection, left).min(window));
             }
         }
     };
