@@ -82,6 +82,8 @@ fn bytes_are_read_as_programs_print_them_where_they_have_one_meaning() {
     for lists in [["[2, 5, 0, 0, 5]", "[1]"], ["[1]", "[1]"], ["[1, 1]", "{1}"]] {
         assert!(decode(&lists, "").unwrap_err().contains("several lists"), "{lists:?}");
     }
+    let array = "unsigned char p[] = {\n  0x01\n};\nunsigned int p_len = 1;\n";
+    assert!(decode(&[], array).is_ok() && decode(&[], &array.repeat(2)).is_err());
     for text in ["[2, 5, 0, 0, 300]", "{2, 010, 0, 0, 5}", "[2, 5, ...]", r"b'\q'", r"b'\x0'"] {
         assert!(decode(&[text], "").is_err(), "{text}");
     }

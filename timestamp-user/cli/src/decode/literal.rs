@@ -8,7 +8,8 @@ const DECIMAL: [&str; 7] = ["Uint8Array", "bytes", "bytearray", "vec!", "byte", 
 /// Each meaning that `text` can have. There is none if it is no such form.
 pub(super) fn parse(text: &str, radix: Option<u32>) -> Result<Vec<Vec<u8>>> {
     // `xxd -i` ends with the length.
-    let text = text.split_once("\nunsigned int ").map_or(text, |(array, _)| array);
+    let array = text.trim().rsplit_once('\n').filter(|(_, last)| last.starts_with("unsigned int "));
+    let text = array.map_or(text, |(array, _)| array);
     let text = text.trim().trim_end_matches([';', ',']);
     // gdb names each value, and shows a pointer ahead of its string.
     let text = match text.strip_prefix('$').and_then(|rest| rest.split_once(" = ")) {
