@@ -64,8 +64,8 @@ impl Nat {
 
 /// Whether a target of iptables, or in small letters of ebtables, sends packets elsewhere.
 fn is_diverting(target: &str) -> bool {
-    let translates = ["DNAT", "SNAT", "MASQUERADE", "REDIRECT", "NETMAP", "DNPT", "SNPT"];
-    translates.contains(&target) || ["TPROXY", "dnat"].contains(&target)
+    ["DNAT", "SNAT", "MASQUERADE", "REDIRECT", "NETMAP", "DNPT", "SNPT", "TPROXY", "dnat"]
+        .contains(&target)
 }
 
 /// Whether a rule for `protocol`, or for all others if it `is_negated`, leaves UDP alone.

@@ -45,6 +45,12 @@ static void set(int socket, int level, int name, int value) {
     assert(setsockopt(socket, level, name, &value, sizeof value) == 0);
 }
 
+static int get(int level, int name) {
+    int value;
+    assert(getsockopt(fd, level, name, &value, &(socklen_t){sizeof value}) == 0);
+    return value;
+}
+
 /* In one system call. */
 static void send_batch(int count, int len) {
     static const char bytes[4000] = {1};
@@ -59,8 +65,8 @@ static int receive(int flags) {
 }
 
 static int reader(void *flags, unsigned most) {
-    socklen_t len = sizeof gro_in_read;
-    assert(most > 0 && getsockopt(fd, SOL_UDP, UDP_GRO, &gro_in_read, &len) == 0);
+    assert(most > 0);
+    gro_in_read = get(SOL_UDP, UDP_GRO);
     return recv(fd, memory, sizeof memory, (int)(intptr_t)flags) < 0 ? -1 : 1;
 }
 
@@ -195,12 +201,6 @@ static void a_batch_over_loopback_keeps_its_time(void) {
     }
 }
 
-static int get(int level, int name) {
-    int value;
-    assert(getsockopt(fd, level, name, &value, &(socklen_t){sizeof value}) == 0);
-    return value;
-}
-
 static void its_options_stay_the_programs_own(void) {
     /* 192.0.2.2, which is the test host's. A batch from there is not known to be direct. */
     const in_addr_t ip = 0xc0000202;
@@ -269,9 +269,8 @@ int main(void) {
     a_merged_buffer_outlasts_the_switch();
     for (int i = 0; i < 2; i++) the_next_reader_is_told_the_segments_too(i);
     an_unread_error_queue_keeps_gro_off();
-    a_batch_over_loopback_keeps_its_time();
     its_options_stay_the_programs_own();
-    open_socket(INADDR_LOOPBACK, "/nowhere");
+    a_batch_over_loopback_keeps_its_time();
     its_thread_takes_no_signal();
     a_hung_daemon_is_given_up_under_a_timer();
     empty_arrays_need_no_pointer_and_late_times_are_left_out();
