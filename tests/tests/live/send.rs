@@ -107,6 +107,18 @@ fn a_window_that_outgrows_the_path_does_not_prolong_the_run() {
 }
 
 #[test]
+fn a_delay_from_few_stamps_says_so_and_a_run_has_a_default_length() {
+    let rig = Rig::without_daemon();
+    Rig::shape(&rig.client, Testbed::INTERFACE, 4, 100_000);
+    let _serve = rig.serve(&[]);
+    let short = send(&rig, &["--insecure", "--bytes", "8k"]).unwrap();
+    assert!(short.contains("from only"), "{short}");
+    let whole = send(&rig, &["--insecure"]).unwrap();
+    let seconds = whole.lines().next().unwrap().rsplit(' ').nth(1).unwrap();
+    assert!(seconds.parse::<f64>().unwrap() >= 10.0 && !whole.contains("from only"), "{whole}");
+}
+
+#[test]
 fn mistakes_are_named() {
     let rig = Rig::without_daemon();
     let _serve = rig.serve(&[]);

@@ -235,3 +235,19 @@ const fn gain((blocked, idle): (bool, bool), hardware: bool, gro: bool) -> &'sta
         }
     }
 }
+
+/// No test has these NICs, so this shows only what is said of them.
+#[test]
+fn what_xdp_does_to_a_driver_is_told_beforehand() {
+    for (driver, words) in [
+        ("mlx5_core", "restart its queues"),
+        ("ice", "reset the link"),
+        ("ena", "reset the link"),
+        ("gve", "each restart of the daemon reset the link"),
+        ("unheard_of", "waits until the network is configured"),
+    ] {
+        let detail = effects(driver).detail;
+        assert!(detail.contains(words), "{driver}: {detail}");
+        assert_eq!(detail.contains("not known"), driver == "unheard_of", "{driver}: {detail}");
+    }
+}
