@@ -1,7 +1,7 @@
 //! noq: two paths over two links, and one path to quinn.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use noq::{Connection, Endpoint, FourTuple, Path, PathId, PathStatus};
 use quicstamp_proto::frame::Frame;
@@ -49,6 +49,13 @@ impl TwoPaths {
         let second = up.open_path(route, PathStatus::Available).await.unwrap();
         Self { up, down, second, cipher, _ends: ends, _rig: rig }
     }
+
+    /// Brings an ACK on each path. Stamps that have found no room wait for one.
+    fn ping(&self, from: &Connection) {
+        for id in [PathId::ZERO, self.second.id()] {
+            from.path(id).unwrap().ping().unwrap();
+        }
+    }
 }
 
 #[tokio::test]
@@ -81,10 +88,7 @@ async fn the_client_reports_on_both_paths_too() {
     let mut feed = paths.down.feed(1 << 20).unwrap();
     let mut seen = [false; 2];
     until("both paths have a sample", || {
-        // The stamp of one may find no room in its ACK.
-        for id in [PathId::ZERO, paths.second.id()] {
-            paths.down.path(id).unwrap().ping().unwrap();
-        }
+        paths.ping(&paths.down);
         drain(&mut feed).iter().for_each(|sample| seen[sample.path as usize] = true);
         seen == [true; 2]
     })
@@ -134,11 +138,16 @@ async fn full_datagrams_beside_streams_in_both_directions() {
         tokio::join!(on_noq::transfer(up, down, 1 << 20), on_noq::transfer(down, up, 1 << 20))
     };
     tokio::join!(datagrams(up), datagrams(down), streams);
-    let mut samples = 0;
-    until("all have arrived, and 99% of the stamps are back", || {
-        samples += drain(&mut feed).len() as u64;
+    until("all have arrived", || {
         [up, down].iter().all(|end| end.stats().frame_rx.datagram == 1500)
-            && samples * 100 >= up.timestamp_stats().unwrap().packets_sent * 99
+    })
+    .await;
+
+    let (sent, end, mut samples) = (up.timestamp_stats().unwrap().packets_sent, Instant::now(), 0);
+    until("99% of their stamps are back", || {
+        paths.ping(up);
+        samples += drain(&mut feed).iter().filter(|sample| sample.sent < end).count() as u64;
+        samples * 100 >= sent * 99
     })
     .await;
 }
