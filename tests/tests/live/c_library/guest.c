@@ -136,26 +136,38 @@ static void a_merged_buffer_outlasts_the_switch(void) {
     assert(datagrams[2].len == 100 && datagrams[2].data == datagrams[0].data + 200);
 }
 
-static void the_next_reader_is_told_the_segments_too(bool closes) {
+static void the_next_reader_is_told_the_segments_too(void) {
     quicstamp_options options = {.size = sizeof options, .daemon = "/nowhere"};
-    int ready[2], status;
     open_socket(INADDR_LOOPBACK, "/nowhere");
     set(fd, SOL_UDP, UDP_GRO, 1);
     for (int i = 0; i < 2; i++) send_batch(3, 100);
     assert(quicstamp_set_gro(listener, false) == 0 && read_own(0) == 1 && quicstamp_free(listener) == 0);
     assert(quicstamp_register(fd, &options, &listener) == 0 && receive(0) == 3);
+}
 
-    assert(quicstamp_set_gro(listener, true) == 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, ready) == 0);
-    send_batch(3, 100);
+enum { CLOSES = 1, FREES = 2, WAYS_OF_A_WORKER = 4 };
+
+static void gro_stays_on_for_as_long_as_a_worker_reads(int way) {
+    quicstamp_options options = {.size = sizeof options, .daemon = "/nowhere"};
+    int talk[2], status;
+    open_socket(INADDR_LOOPBACK, "/nowhere");
+    assert(quicstamp_set_gro(listener, true) == 0 && socketpair(AF_UNIX, SOCK_STREAM, 0, talk) == 0);
     pid_t worker = fork();
     if (worker == 0) {
-        assert(quicstamp_register(fd, &options, &listener) == 0);
-        if (closes) assert(quicstamp_set_gro(listener, true) == 0 && close(fd) == 0);
-        assert(write(ready[0], "", 1) == 1);
-        _exit(read(ready[0], memory, 1) != 1 || receive(0) != 3);
+        assert(close(talk[1]) == 0 && quicstamp_register(fd, &options, &listener) == 0);
+        assert(quicstamp_set_gro(listener, true) == 0 && receive(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM);
+        if (way & CLOSES) assert(close(dup(fd)) == 0);
+        assert(write(talk[0], "", 1) == 1 && read(talk[0], memory, 1) == 1 && receive(0) == 3);
+        if (way & FREES) assert(quicstamp_free(listener) == 0);
+        _exit(write(talk[0], "", 1) != 1 || read(talk[0], memory, 1) != 0);
     }
-    assert(read(ready[1], memory, 1) == 1 && quicstamp_set_gro(listener, false) == 0);
-    assert(write(ready[1], "", 1) == 1 && waitpid(worker, &status, 0) == worker && status == 0);
+    assert(close(talk[0]) == 0 && read(talk[1], memory, 1) == 1);
+    send_batch(3, 100);
+    assert(quicstamp_set_gro(listener, false) == 0 && get(SOL_UDP, UDP_GRO));
+    assert(write(talk[1], "", 1) == 1 && read(talk[1], memory, 1) == 1);
+    assert(receive(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM && get(SOL_UDP, UDP_GRO) == !(way & FREES));
+    assert(close(talk[1]) == 0 && waitpid(worker, &status, 0) == worker && status == 0);
+    assert(receive(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM && !get(SOL_UDP, UDP_GRO));
 }
 
 static void an_unread_error_queue_keeps_gro_off(void) {
@@ -267,7 +279,8 @@ int main(void) {
     for (int i = 0; i < 4; i++) reads_end_as_the_sockets_own(ways[i % 2], i / 2);
     for (int i = 0; i < 2; i++) a_blocked_thread_holds_nobody_up_and_can_be_cancelled(ways[i]);
     a_merged_buffer_outlasts_the_switch();
-    for (int i = 0; i < 2; i++) the_next_reader_is_told_the_segments_too(i);
+    the_next_reader_is_told_the_segments_too();
+    for (int way = 0; way < WAYS_OF_A_WORKER; way++) gro_stays_on_for_as_long_as_a_worker_reads(way);
     an_unread_error_queue_keeps_gro_off();
     its_options_stay_the_programs_own();
     a_batch_over_loopback_keeps_its_time();

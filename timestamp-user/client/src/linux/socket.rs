@@ -5,6 +5,7 @@ mod foreign;
 mod gro;
 mod head;
 mod link;
+mod presence;
 mod reader;
 mod sharing;
 mod sys;
@@ -26,8 +27,9 @@ use crate::Received;
 /// [turn GRO off](Self::set_gro).
 #[derive(Debug)]
 pub struct StampedSocket<S = UdpSocket> {
-    socket: S,
+    /// It is dropped first, while the socket is still open.
     reader: Reader,
+    socket: S,
 }
 
 impl StampedSocket {
@@ -53,10 +55,9 @@ impl<S: AsFd> StampedSocket<S> {
         if let Err(error) = sys::enable_timestamps(socket.as_fd()) {
             log::warn!("the kernel refuses socket timestamps ({error}); only XDP can stamp");
         }
-        sys::announce(socket.as_fd());
-        let reader = Reader::default();
+        let reader = Reader::new(socket.as_fd());
         reader.set_gro(socket.as_fd(), true);
-        Ok(Self { socket, reader })
+        Ok(Self { reader, socket })
     }
 
     /// The socket, to send on and to configure.

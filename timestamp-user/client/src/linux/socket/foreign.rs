@@ -14,21 +14,18 @@ use crate::{Monotonic, Received};
 #[doc(hidden)]
 #[derive(Debug)]
 pub struct ForeignSocket {
+    /// It is dropped first, while the socket is still open.
+    reader: Reader,
     socket: Arc<UdpSocket>,
     /// Its own address, if only this host can reach that.
     loopback: Option<SocketAddr>,
-    reader: Reader,
     timestamps: Once,
-    /// A program that has closed its own descriptor by then has lost its [`sys::announce`].
-    first_read: Once,
 }
 
 impl ForeignSocket {
     pub fn new(socket: Arc<UdpSocket>) -> Self {
-        sys::announce(socket.as_fd());
         let loopback = socket.local_addr().ok().filter(|own| own.ip().to_canonical().is_loopback());
-        let (timestamps, first_read) = (Once::new(), Once::new());
-        Self { socket, loopback, reader: Reader::default(), timestamps, first_read }
+        Self { reader: Reader::new(socket.as_fd()), socket, loopback, timestamps: Once::new() }
     }
 
     pub fn set_gro(&self, on: bool) {
@@ -37,7 +34,6 @@ impl ForeignSocket {
 
     /// Call this before the program's own read, and [`end`](Self::end) after it.
     pub fn begin(&self) -> io::Result<Turn> {
-        self.first_read.call_once(|| self.reader.rejoin(self.as_fd()));
         let flags = || rustix::fs::fcntl_getfl(self.as_fd());
         let may_block = || !flags().is_ok_and(|flags| flags.contains(rustix::fs::OFlags::NONBLOCK));
         self.reader.begin(self.as_fd(), may_block)?.ok_or(rustix::io::Errno::AGAIN.into())
@@ -53,7 +49,6 @@ impl ForeignSocket {
         buffers: &mut [IoSliceMut<'_>],
         received: &mut [Received],
     ) -> io::Result<usize> {
-        self.first_read.call_once(|| self.reader.rejoin(self.as_fd()));
         self.timestamps.call_once(|| _ = sys::enable_timestamps(self.as_fd()));
         self.reader.recv_many((self.as_fd(), libc::MSG_DONTWAIT), buffers, received)
     }

@@ -16,6 +16,7 @@ use rustix::time::ClockId;
 
 use super::buffer::Buffer;
 use super::head::Head;
+use super::presence::Presence;
 use super::sys;
 use crate::system::clock::read_nanos;
 
@@ -26,12 +27,13 @@ const STRAGGLING: i64 = 10_000_000;
 /// others, the socket is watched for this long instead.
 const SETTLING: Duration = Duration::from_micros(100);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Gro {
     state: Mutex<State>,
     /// Each read holds a reference.
     readers: Arc<()>,
     buffer: Buffer,
+    presence: Presence,
 }
 
 #[derive(Debug, Default)]
@@ -66,6 +68,11 @@ pub struct Turn {
 pub(super) type Queue<'a> = (BorrowedFd<'a>, &'a dyn Fn() -> Head);
 
 impl Gro {
+    pub(super) fn new(socket: BorrowedFd<'_>) -> Self {
+        let (state, readers, buffer) = Default::default();
+        Self { state, readers, buffer, presence: Presence::announce(socket) }
+    }
+
     pub(super) fn set(&self, queue @ (socket, _): Queue<'_>, on: bool) {
         let mut state = self.state();
         if state.wanted == Some(on) {
@@ -87,7 +94,7 @@ impl Gro {
         match (state.phase, state.wanted) {
             (Phase::Off | Phase::Draining(_), Some(true)) => state.turn_on(socket),
             (Phase::On, Some(false))
-                if Arc::strong_count(&self.readers) == 1 && !sys::is_shared(socket) =>
+                if Arc::strong_count(&self.readers) == 1 && !self.presence.has_company() =>
             {
                 if sys::set_gro(socket, false).is_err() {
                     state.phase = Phase::Untouched;
@@ -133,15 +140,6 @@ impl Gro {
         if turn.is_reprieve {
             drop(turn);
             self.follow(&mut self.state(), queue);
-        }
-    }
-
-    /// Tells other processes of this one anew, and undoes what they have done for not knowing of it.
-    pub(super) fn rejoin(&self, socket: BorrowedFd<'_>) {
-        sys::announce(socket);
-        let mut state = self.state();
-        if state.phase == Phase::On {
-            state.turn_on(socket);
         }
     }
 

@@ -9,7 +9,7 @@ use super::sys;
 use super::times::Times;
 use crate::Received;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Reader {
     gro: Gro,
     pub(super) peeker: Peeker,
@@ -17,12 +17,13 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn set_gro(&self, socket: BorrowedFd<'_>, on: bool) {
-        self.gro.set((socket, &|| self.peeker.head(socket)), on);
+    /// The reader must be dropped before `socket` is closed.
+    pub(super) fn new(socket: BorrowedFd<'_>) -> Self {
+        Self { gro: Gro::new(socket), peeker: Peeker::default(), times: Times::default() }
     }
 
-    pub(super) fn rejoin(&self, socket: BorrowedFd<'_>) {
-        self.gro.rejoin(socket);
+    pub(super) fn set_gro(&self, socket: BorrowedFd<'_>, on: bool) {
+        self.gro.set((socket, &|| self.peeker.head(socket)), on);
     }
 
     /// Returns nothing if the socket is empty, and is not to be read yet. See [`Gro::begin`].

@@ -103,25 +103,6 @@ pub(super) fn readiness(socket: BorrowedFd<'_>) -> (bool, bool) {
     [libc::POLLIN, libc::POLLERR].map(|event| has_failed || one.revents & event != 0).into()
 }
 
-/// Lets other processes know that this one reads the socket, by a lock that hinders nobody.
-/// The kernel drops it when the process closes any descriptor of the socket.
-pub(super) fn announce(socket: BorrowedFd<'_>) {
-    lock(socket, libc::F_SETLK, libc::F_RDLCK);
-}
-
-/// Whether another process has done that.
-pub(super) fn is_shared(socket: BorrowedFd<'_>) -> bool {
-    lock(socket, libc::F_GETLK, libc::F_WRLCK) == Some(libc::F_RDLCK)
-}
-
-fn lock(socket: BorrowedFd<'_>, command: c_int, kind: c_int) -> Option<c_int> {
-    // SAFETY: all zeros is a lock on a whole file, and both commands take one.
-    unsafe {
-        let mut lock = libc::flock { l_type: kind as _, ..mem::zeroed() };
-        (libc::fcntl(socket.as_raw_fd(), command, &raw mut lock) == 0).then_some(lock.l_type.into())
-    }
-}
-
 /// The timestamp of the buffer that will be read next. This waits for one as a read with `flags` would.
 pub(super) fn peek(socket: BorrowedFd<'_>, flags: c_int) -> io::Result<Option<i64>> {
     let mut control = Control::uninit();
