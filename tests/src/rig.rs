@@ -75,12 +75,14 @@ impl Rig {
         self.path("bpf/quicstamp")
     }
 
-    /// The kernel's id of the one pinned link.
+    /// The kernel's id of the one pinned link. A program stamps a moment before its link is pinned.
     pub fn pinned_link(&self) -> u32 {
-        let pins = fs::read_dir(self.pin_dir()).unwrap().map(|entry| entry.unwrap());
-        let links: Vec<_> =
-            pins.filter(|pin| pin.file_name().as_encoded_bytes().starts_with(b"link-")).collect();
-        assert_eq!(links.len(), 1);
+        let mut links = Vec::new();
+        eventually("one link is pinned", || {
+            links = fs::read_dir(self.pin_dir()).unwrap().map(|entry| entry.unwrap()).collect();
+            links.retain(|pin| pin.file_name().as_encoded_bytes().starts_with(b"link-"));
+            links.len() == 1
+        });
         FdLink::from(PinnedLink::from_pin(links[0].path()).unwrap()).info().unwrap().id()
     }
 

@@ -65,17 +65,27 @@ async fn each_path_shows_its_own_queue() {
     let numbers = [0, path_number(paths.second.id())];
     let mut feeds = numbers.map(|path| up.path_feed(path, 1 << 20).unwrap());
     on_noq::transfer(up, down, 8_000_000).await;
-    tokio::time::sleep(Duration::from_millis(300)).await;
+
+    let stats = |path| up.path_timestamp_stats(path).unwrap();
+    // Probes of an MTU above the link's never leave.
+    let lost = |path: u32| up.path_stats(path.into()).unwrap().lost_plpmtud_probes;
+    let (sent, end) = (numbers.map(|path| stats(path).packets_sent), Instant::now());
+    let mut samples = [Vec::new(), Vec::new()];
+    until("99% of each path's stamps are back", || {
+        paths.ping(up);
+        (0..2).all(|index| {
+            let early = drain(&mut feeds[index]).into_iter().filter(|sample| sample.sent < end);
+            samples[index].extend(early);
+            samples[index].len() as u64 * 100 >= (sent[index] - lost(numbers[index])) * 99
+        })
+    })
+    .await;
 
     let [slow, fast] = [0, 1].map(|index| {
-        let (samples, stats) =
-            (drain(&mut feeds[index]), up.path_timestamp_stats(numbers[index]).unwrap());
+        let (samples, stats) = (&samples[index], stats(numbers[index]));
         assert!(samples.iter().all(|sample| sample.path == numbers[index]));
         assert!(samples.len() > 30 && stats.implausible == 0, "{stats:?}");
-        // Probes of an MTU above the link's never leave.
-        let lost = up.path_stats(numbers[index].into()).unwrap().lost_plpmtud_probes;
-        assert!(samples.len() as u64 * 100 >= (stats.packets_sent - lost) * 99, "{stats:?}");
-        Medians::of(&samples, &mut DelayEstimator::default()).queueing
+        Medians::of(samples, &mut DelayEstimator::default()).queueing
     });
     assert!(slow > Duration::from_millis(10) && fast < slow / 5, "{slow:?} and {fast:?}");
     let sources = down.stamp_sources().unwrap();

@@ -254,7 +254,9 @@ async fn streams_and_datagrams_in_both_directions() {
             stream(up, down),
             stream(down, up)
         );
-        link.stamps_come_back(0).await;
+        // More stamps may be waiting than the last ACK held. They go with the next ones.
+        let (up, down) = (up.clone(), down.clone());
+        beside_chatter(&up, RTT, beside_chatter(&down, RTT, link.stamps_come_back(0))).await;
     }
 }
 
