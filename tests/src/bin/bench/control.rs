@@ -89,6 +89,14 @@ fn brief(usage: &Usage) -> String {
     format!("{:.1}%, {:.0} ms", usage.used * 100.0, usage.p95.as_secs_f64() * 1e3)
 }
 
+/// The outcome of `run` with stamps, and with CUBIC at the same time.
+fn beside_baseline<T: Send>(run: impl Fn(Control) -> T + Sync) -> [T; 2] {
+    thread::scope(|scope| {
+        let cubic = scope.spawn(|| run(Control::Cubic));
+        [run(Control::Stamps), cubic.join().unwrap()]
+    })
+}
+
 /// Slow links need little CPU, so they run side by side.
 fn together<T: Send, U: Send>(
     items: impl IntoIterator<Item = T>,

@@ -8,7 +8,7 @@ use quicstamp_tests::block_on;
 use quicstamp_tests::quic::Control::{Cubic, Stamps};
 use quicstamp_tests::quic::Uplink;
 
-use super::{CONTROLS, SETTLING, brief, steady, together, usual};
+use super::{CONTROLS, SETTLING, beside_baseline, brief, steady, together, usual};
 use crate::Row;
 
 const ROUNDS: usize = 3;
@@ -69,28 +69,34 @@ fn first_upload(change: Change, control: usize) -> (Duration, usize) {
 
 pub(super) fn sharing() {
     let cases: [fn(); 6] = [
-        || block_on(own_flows()),
+        own_flows,
         || block_on(beside_cubic(true)),
         || block_on(beside_cubic(false)),
-        || block_on(shallow_queue()),
-        || block_on(policer()),
+        || loss("Loss with a queue of 10 ms", |link| link.queue = 15_000),
+        || loss("Loss behind a policer", |link| (link.queue, link.burst) = (0, 100_000)),
         || block_on(cubics_share()),
     ];
     together(cases, |case| case());
 }
 
-async fn own_flows() {
-    let (uplink, mut flows) = (Uplink::new(usual(steady(12))), Vec::new());
-    for start in [0.0, 20.0, 40.0] {
-        uplink.measure(0.0, start).await;
-        flows.push(uplink.saturate(Stamps).await);
-    }
-    let usage = uplink.measure(40.0 + SETTLING, 75.0).await;
+fn own_flows() {
+    let [ours, cubic] = beside_baseline(|control| {
+        block_on(async {
+            let (uplink, mut flows) = (Uplink::new(usual(steady(12))), Vec::new());
+            for start in [0.0, 20.0, 40.0] {
+                uplink.measure(0.0, start).await;
+                flows.push(uplink.saturate(control).await);
+            }
+            uplink.measure(40.0 + SETTLING, 75.0).await
+        })
+    });
+    let [result, baseline] = [&ours, &cubic]
+        .map(|usage| format!("Jain's index {:.3}; {}", usage.fairness(), brief(usage)));
     Row {
         measure: "Three flows on 12 Mbit/s, started 20 s apart",
-        result: format!("Jain's index {:.3}; {}", usage.fairness(), brief(&usage)),
+        result: format!("{result}. CUBIC: {baseline}"),
         target: "0.9, and 90% use",
-        met: usage.fairness() >= 0.9 && usage.used >= 0.9,
+        met: ours.fairness() >= 0.9 && ours.used >= 0.9,
     }
     .print();
 }
@@ -125,29 +131,20 @@ async fn beside_cubic(is_first: bool) {
     .print();
 }
 
-async fn shallow_queue() {
-    let mut path = usual(steady(12));
-    path.up.link.queue = 15_000;
-    let uplink = Uplink::new(path);
-    let _flow = uplink.saturate(Stamps).await;
-    let usage = uplink.measure(SETTLING, 30.0).await;
-    Row {
-        measure: "Loss with a queue of 10 ms",
-        result: format!("{:.2}%; {}", usage.loss * 100.0, brief(&usage)),
-        target: "2%",
-        met: usage.loss < 0.02,
-    }
-    .print();
-}
-
-async fn policer() {
-    let mut path = usual(steady(12));
-    (path.up.link.queue, path.up.link.burst) = (0, 100_000);
-    let uplink = Uplink::new(path);
-    let _flow = uplink.saturate(Stamps).await;
-    let usage = uplink.measure(SETTLING, 30.0).await;
-    let result = format!("{:.2}%; {}", usage.loss * 100.0, brief(&usage));
-    Row { measure: "Loss behind a policer", result, target: "2%", met: usage.loss < 0.02 }.print();
+fn loss(measure: &str, change: Change) {
+    let [ours, cubic] = beside_baseline(|control| {
+        let mut path = usual(steady(12));
+        change(&mut path.up.link);
+        block_on(async {
+            let uplink = Uplink::new(path);
+            let _flow = uplink.saturate(control).await;
+            uplink.measure(SETTLING, 30.0).await
+        })
+    });
+    let [result, baseline] =
+        [&ours, &cubic].map(|usage| format!("{:.2}%; {}", usage.loss * 100.0, brief(usage)));
+    let result = format!("{result}. CUBIC: {baseline}");
+    Row { measure, result, target: "2%", met: ours.loss < 0.02 }.print();
 }
 
 async fn cubics_share() {

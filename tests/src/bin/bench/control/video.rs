@@ -12,7 +12,9 @@ use quicstamp_testbed::{Capacity, Link};
 use quicstamp_tests::quic::{Control, Uplink};
 use quicstamp_tests::{block_on, percentile};
 
-use super::{CONTROLS, OPTIONS, Options, SETTLING, brief, links, steady, together, usual};
+use super::{
+    CONTROLS, OPTIONS, Options, SETTLING, beside_baseline, brief, links, steady, together, usual,
+};
 use crate::Row;
 
 const STEP: Duration = Duration::from_secs(30);
@@ -53,21 +55,25 @@ fn steps() {
 }
 
 fn start() {
-    let Run { frames, .. } = stream(steady(12), Control::Stamps, secs(5.0));
-    let reached = frames.iter().find(|frame| frame.1 >= mbit(5.0));
-    let time = reached.map_or(f64::INFINITY, |frame| frame.0 - frames[0].0);
-    let (measure, result) =
-        ("From the first frame to 5 Mbit/s, on a link of 12", format!("{time:.2} s"));
+    let [time, cubic] = beside_baseline(|control| {
+        let Run { frames, .. } = stream(steady(12), control, secs(5.0));
+        let reached = frames.iter().find(|frame| frame.1 >= mbit(5.0));
+        reached.map_or(f64::INFINITY, |frame| frame.0 - frames[0].0)
+    });
+    let measure = "From the first frame to 5 Mbit/s, on a link of 12";
+    let result = format!("{time:.2} s. CUBIC: {cubic:.2} s");
     Row { measure, result, target: "0.7 s", met: time <= 0.7 }.print();
 }
 
 fn viewer() {
-    let run = stream(steady(4), Control::AckTimes, secs(20.0));
-    let rate = percentile(run.frames.iter().map(|frame| frame.1), 50);
-    let delay = run.delay(0.0..20.0, 50);
+    let outcomes = together([Control::AckTimes, Control::Cubic], |control| {
+        let run = stream(steady(4), control, secs(20.0));
+        (percentile(run.frames.iter().map(|frame| frame.1), 50), run.delay(0.0..20.0, 50))
+    });
+    let ((rate, delay), cubic) = (outcomes[0], outcomes[1]);
     Row {
         measure: "The median rate and frame delay on 4 Mbit/s, without stamps",
-        result: format!("{rate}, {delay:.0?}"),
+        result: format!("{rate}, {}. CUBIC: {}, {}", late(delay), cubic.0, late(cubic.1)),
         target: "below the link, 100 ms",
         met: rate < mbit(4.0) && delay.as_millis() <= 100,
     }
@@ -76,13 +82,16 @@ fn viewer() {
 
 fn stall() {
     let capacity = steady(12).then(secs(10.0), mbit(0.0)).then(secs(11.0), mbit(12.0));
-    let run = stream(capacity, Control::Stamps, secs(15.0));
-    let delay = run.delay(12.0..15.0, 100);
+    let delays = beside_baseline(|control| {
+        let run = stream(capacity.clone(), control, secs(15.0));
+        [9.0..12.0, 12.0..15.0].map(|captured| run.delay(captured, 100))
+    });
+    let [ours, cubic] = delays.map(|both| both.map(late).join(" and "));
     Row {
         measure: "The latest frame around a stall of 1 s, and from 1 s after it",
-        result: format!("{:.0?} and {delay:.0?}", run.delay(9.0..12.0, 100)),
+        result: format!("{ours}. CUBIC: {cubic}"),
         target: "100 ms after it",
-        met: delay.as_millis() < 100,
+        met: delays[0][1].as_millis() < 100,
     }
     .print();
 }
@@ -90,12 +99,22 @@ fn stall() {
 fn cellular() {
     let (given, seconds) = (&OPTIONS.get_or_init(Options::default).traces, 120.0);
     let traces = if given.is_empty() { links::cellular() } else { given.clone() };
-    let runs =
-        together(&traces, |(_, trace)| stream(trace.clone(), Control::Stamps, secs(seconds)));
-    for ((name, _), run) in traces.iter().zip(runs) {
-        let used = run.link.usage(secs(SETTLING)..secs(seconds)).used * 100.0;
-        let delay = run.delay(SETTLING..seconds, 95);
-        println!("Use and p95 frame delay: {name}\n    {used:.0}%, {delay:.0?}");
+    let outcomes = together(&traces, |(_, trace)| {
+        beside_baseline(|control| {
+            let run = stream(trace.clone(), control, secs(seconds));
+            let used = run.link.usage(secs(SETTLING)..secs(seconds)).used * 100.0;
+            format!("{used:.0}%, {}", late(run.delay(SETTLING..seconds, 95)))
+        })
+    });
+    for ((name, _), [ours, cubic]) in traces.iter().zip(outcomes) {
+        println!("Use and p95 frame delay: {name}\n    {ours}. CUBIC: {cubic}");
+    }
+}
+
+fn late(delay: Duration) -> String {
+    match delay {
+        Duration::MAX => "never whole".into(),
+        delay => format!("{} ms", delay.as_millis()),
     }
 }
 
