@@ -2,6 +2,7 @@
 #define _GNU_SOURCE
 #include <assert.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/net_tstamp.h>
 #include <linux/seccomp.h>
@@ -145,7 +146,7 @@ static void the_next_reader_is_told_the_segments_too(void) {
     assert(quicstamp_register(fd, &options, &listener) == 0 && receive(0) == 3);
 }
 
-enum { CLOSES = 1, FREES = 2, WAYS_OF_A_WORKER = 4 };
+enum { CLOSES = 1, FREES = 2, REGISTERS_MORE = 4, WAYS_OF_A_WORKER = 8 };
 
 static void gro_stays_on_for_as_long_as_a_worker_reads(int way) {
     quicstamp_options options = {.size = sizeof options, .daemon = "/nowhere"};
@@ -157,6 +158,10 @@ static void gro_stays_on_for_as_long_as_a_worker_reads(int way) {
         assert(close(talk[1]) == 0 && quicstamp_register(fd, &options, &listener) == 0);
         assert(quicstamp_set_gro(listener, true) == 0 && receive(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM);
         if (way & CLOSES) assert(close(dup(fd)) == 0);
+        for (int i = 0; way & REGISTERS_MORE && i < 130; i++) {
+            quicstamp_listener *other;
+            assert(quicstamp_register(fd, &options, &other) == 0 && quicstamp_free(other) == 0);
+        }
         assert(write(talk[0], "", 1) == 1 && read(talk[0], memory, 1) == 1 && receive(0) == 3);
         if (way & FREES) assert(quicstamp_free(listener) == 0);
         _exit(write(talk[0], "", 1) != 1 || read(talk[0], memory, 1) != 0);
@@ -168,6 +173,15 @@ static void gro_stays_on_for_as_long_as_a_worker_reads(int way) {
     assert(receive(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM && get(SOL_UDP, UDP_GRO) == !(way & FREES));
     assert(close(talk[1]) == 0 && waitpid(worker, &status, 0) == worker && status == 0);
     assert(receive(MSG_DONTWAIT) == QUICSTAMP_ERROR_SYSTEM && !get(SOL_UDP, UDP_GRO));
+}
+
+static void a_read_lock_of_the_programs_own_stays_whole(void) {
+    struct flock lock = {.l_type = F_RDLCK, .l_start = 1 << 30, .l_len = 100};
+    open_socket(INADDR_LOOPBACK, "/nowhere");
+    assert(fcntl(fd, F_OFD_SETLK, &lock) == 0);
+    switch_gro_off();
+    lock.l_type = F_WRLCK;
+    assert(fcntl(fd, F_GETLK, &lock) == 0 && lock.l_type == F_RDLCK && lock.l_len == 100);
 }
 
 static void an_unread_error_queue_keeps_gro_off(void) {
@@ -280,6 +294,7 @@ int main(void) {
     for (int i = 0; i < 2; i++) a_blocked_thread_holds_nobody_up_and_can_be_cancelled(ways[i]);
     a_merged_buffer_outlasts_the_switch();
     the_next_reader_is_told_the_segments_too();
+    a_read_lock_of_the_programs_own_stays_whole();
     for (int way = 0; way < WAYS_OF_A_WORKER; way++) gro_stays_on_for_as_long_as_a_worker_reads(way);
     an_unread_error_queue_keeps_gro_off();
     its_options_stay_the_programs_own();

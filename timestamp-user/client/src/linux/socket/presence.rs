@@ -1,4 +1,4 @@
-//! Tells the processes that read one socket of each other, by two locks on it that hinder nobody.
+//! Tells the processes that read one socket of each other, by two advisory read locks on it.
 //!
 //! A lock of the process ends with the process, but also when that closes any descriptor of the
 //! socket. A lock of the open file outlasts both, so its place names a process, and it counts only
@@ -28,29 +28,33 @@ pub(super) struct Presence {
 
 impl Presence {
     pub(super) fn announce(socket: BorrowedFd<'_>) -> Self {
-        /// The kernel would join two locks that touch, so this goes in steps of two.
+        /// Keeps threads apart. The kernel would join locks that touch, so it goes in steps of two.
         static NEXT: AtomicI32 = AtomicI32::new(0);
-        let place = getpid().as_raw_pid() * SPAN + NEXT.fetch_add(2, Relaxed).rem_euclid(SPAN);
-        let presence = Self { socket: socket.as_raw_fd(), place };
+        let own = getpid().as_raw_pid() * SPAN;
+        let mut presence = Self { socket: socket.as_raw_fd(), place: own };
+        let mut places = (0..SPAN / 2).map(|_| own + NEXT.fetch_add(2, Relaxed).rem_euclid(SPAN));
+        presence.place = places.find(|&place| presence.find(byte(place)).is_none()).unwrap_or(own);
         presence.lock(F_SETLK, F_RDLCK, COMMON);
-        presence.lock(F_OFD_SETLK, F_RDLCK, byte(place));
+        presence.lock(F_OFD_SETLK, F_RDLCK, byte(presence.place));
         presence
     }
 
-    /// Whether another process reads the socket.
+    /// Whether another process may be reading the socket.
     pub(super) fn has_company(&self) -> bool {
         let own = self.place / SPAN * SPAN;
         let others = [SPAN..own, own + SPAN..i32::MAX];
-        self.find(COMMON).is_some() || others.into_iter().any(|places| self.any_lives(places))
+        self.find(COMMON).is_some() || others.into_iter().any(|places| self.any_stands(places))
     }
 
-    /// Whether a lock in `places` names a living process. It clears away those that do not.
-    fn any_lives(&self, places: Range<i32>) -> bool {
-        while let Some(place) = self.find(places.clone()) {
-            let process = Pid::from_raw(place / SPAN);
-            if process.is_some_and(|id| test_kill_process(id) == Err(Errno::SRCH)) {
-                self.lock(F_OFD_SETLK, F_UNLCK, byte(place));
+    /// Whether a lock in `places` is left when those of ended processes are cleared away.
+    fn any_stands(&self, places: Range<i32>) -> bool {
+        while let Some(found) = self.find(places.clone()) {
+            let place = found.l_start as i32;
+            let process = (found.l_len == 1).then(|| Pid::from_raw(place / SPAN)).flatten();
+            if !process.is_some_and(|id| test_kill_process(id) == Err(Errno::SRCH)) {
+                return true;
             }
+            self.lock(F_OFD_SETLK, F_UNLCK, byte(place));
             if self.find(byte(place)).is_some() {
                 return true;
             }
@@ -58,11 +62,9 @@ impl Presence {
         false
     }
 
-    /// A locked byte in `places`. A lock of the first kind does not show to its own process.
-    fn find(&self, places: Range<i32>) -> Option<i32> {
-        let found = self.lock(F_GETLK, F_WRLCK, places.clone())?;
-        let first = found.l_start.max(places.start.into()) as i32;
-        (c_int::from(found.l_type) == F_RDLCK).then_some(first)
+    /// Some read lock that reaches into `places`. One of the first kind is hidden from its process.
+    fn find(&self, places: Range<i32>) -> Option<libc::flock> {
+        self.lock(F_GETLK, F_WRLCK, places).filter(|found| c_int::from(found.l_type) == F_RDLCK)
     }
 
     fn lock(&self, command: c_int, kind: c_int, places: Range<i32>) -> Option<libc::flock> {
