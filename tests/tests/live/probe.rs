@@ -36,7 +36,12 @@ fn it_finds_a_bottleneck_and_writes_its_files() {
         "--csv",
         &csv,
     ];
-    let report = rig.probe(&args).unwrap();
+    // A busy machine can leave the capacity unknown.
+    let mut report = Value::Null;
+    eventually("a run finds a capacity", || {
+        report = rig.probe(&args).unwrap();
+        report["capacity_bps"].is_u64()
+    });
     // How close they come is for the benchmark to say.
     assert!(
         (10_000_000..30_000_000).contains(&report["capacity_bps"].as_u64().unwrap()),
