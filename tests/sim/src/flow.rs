@@ -1,4 +1,9 @@
-//! One connection: it tells the controller what a binding would, in quinn's order.
+//! One direction of a connection: a sender, and the receiver at the far end. The sender tells the
+//! controller what a binding would, in quinn's order.
+//!
+//! Where both ends send data, each direction is a flow, and the two are *opposite*. The ACKs of one
+//! then ride on the packets of the other. As in quinn, an end whose data waits for its window or its
+//! pacer sends no packet at all, so its ACKs wait too.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -6,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use quicstamp_estimate::{Handover, LowLatency};
 use quicstamp_proto::{Rate, Sample};
+use quicstamp_testbed::Passage;
 
 use crate::cubic::Cubic;
 use crate::pacer::Pacer;
@@ -37,7 +43,8 @@ pub struct Flow {
     pub is_up: bool,
     /// What each handover has added to CUBIC's window.
     pub jumps: Vec<u64>,
-    number: usize,
+    /// The connection's number on the path, which opposite flows share.
+    pub(crate) connection: usize,
     cubic: Cubic,
     pacer: Pacer,
     recovery: Recovery,
@@ -51,7 +58,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub(crate) fn new(number: usize, now: Duration, rtt: Duration) -> Self {
+    pub(crate) fn new(connection: usize, now: Duration, rtt: Duration) -> Self {
         Self {
             logic: None,
             stamps: |_, arrived| Some(arrived),
@@ -59,7 +66,7 @@ impl Flow {
             source: Source::endless(),
             is_up: true,
             jumps: Vec::new(),
-            number,
+            connection,
             cubic: Cubic::new(INITIAL_WINDOW),
             pacer: Pacer::new(now),
             recovery: Recovery::new(rtt),
@@ -98,13 +105,13 @@ impl Flow {
         events.into_iter().flatten().min().unwrap_or(Duration::MAX)
     }
 
-    pub(crate) fn step(&mut self, sim: &mut Sim) {
+    pub(crate) fn step(&mut self, sim: &mut Sim, mut opposite: Option<&mut Self>) {
         let now = sim.now;
         if self.receiver.next_event().is_some_and(|due| due <= now) {
-            if let Some(new) = self.receiver.step(now)
-                && let Some(back) = sim.path.carry(now, (self.number, !self.is_up), ACK_LEN)
-            {
-                self.acks.push_back(Ack { left: now, arrives: back.arrived, new });
+            self.receiver.read(now);
+            match opposite {
+                Some(opposite) => opposite.wake = Some(now),
+                None => self.send_lone_ack(sim),
             }
             return;
         }
@@ -116,15 +123,33 @@ impl Flow {
             self.find_losses(sim);
             for _ in 0..probes {
                 let part = self.source.take().unwrap_or(Part::PING);
-                self.transmit(sim, part);
+                self.transmit(sim, part, opposite.as_deref_mut());
             }
         }
         let (logic, window, rtt) = (self.logic.as_ref(), self.window(), self.recovery.smoothed);
         self.source.step(now, || target_rate(logic, sim.instant(), window, rtt));
-        self.send(sim);
+        self.send(sim, opposite.as_deref_mut());
+        if let Some(opposite) = opposite.filter(|_| self.source.is_empty()) {
+            opposite.send_lone_ack(sim);
+        }
     }
 
-    fn send(&mut self, sim: &mut Sim) {
+    /// Has the receiver send a packet with nothing but an ACK, if one is due.
+    fn send_lone_ack(&mut self, sim: &mut Sim) {
+        if self.receiver.is_ack_due {
+            let passage = sim.path.carry(sim.now, (self.connection, !self.is_up), ACK_LEN);
+            self.put_ack_on(sim.now, passage);
+        }
+    }
+
+    /// Has the receiver write an ACK into a packet that takes this `passage`, or is lost.
+    fn put_ack_on(&mut self, now: Duration, passage: Option<Passage>) {
+        if let (Some(new), Some(passage)) = (self.receiver.acknowledge(), passage) {
+            self.acks.push_back(Ack { left: now, arrives: passage.arrived, new });
+        }
+    }
+
+    fn send(&mut self, sim: &mut Sim, mut opposite: Option<&mut Self>) {
         let window = self.window();
         self.wake = None;
         while !self.source.is_empty() && self.recovery.in_flight + PACKET < window {
@@ -133,15 +158,21 @@ impl Flow {
                 self.wake = Some(Duration::from_millis(due.as_millis() as u64 + 1));
                 break;
             }
-            self.source.take().into_iter().for_each(|part| self.transmit(sim, part));
+            if let Some(part) = self.source.take() {
+                self.transmit(sim, part, opposite.as_deref_mut());
+            }
         }
         self.app_limited = self.source.is_empty();
     }
 
-    fn transmit(&mut self, sim: &mut Sim, part: Part) {
+    fn transmit(&mut self, sim: &mut Sim, part: Part, opposite: Option<&mut Self>) {
         let (now, size) = (sim.now, part.size());
         let number = self.recovery.on_sent(now, part);
-        if let Some(passage) = sim.path.carry(now, (self.number, self.is_up), size as usize) {
+        let passage = sim.path.carry(now, (self.connection, self.is_up), size as usize);
+        if let Some(opposite) = opposite {
+            opposite.put_ack_on(now, passage);
+        }
+        if let Some(passage) = passage {
             let is_marked = passage.left > now + sim.marking;
             self.receiver.expect(Arrival { number, time: passage.arrived, is_marked });
         }
@@ -152,7 +183,9 @@ impl Flow {
         let (now, origin) = (sim.now, sim.origin);
         let (mut largest, mut is_marked) = (None::<Arrival>, false);
         self.samples.clear();
-        for index in std::mem::replace(&mut self.heard, new.end)..new.end {
+        let unheard = self.heard..new.end;
+        self.heard = self.heard.max(new.end);
+        for index in unheard {
             let arrival @ Arrival { number, time, .. } = self.receiver.log[index];
             is_marked |= arrival.is_marked;
             let sent = self.recovery.sent[number];

@@ -11,6 +11,7 @@ mod pacer;
 pub mod population;
 mod receiver;
 mod recovery;
+pub mod sender;
 mod source;
 
 use std::time::{Duration, Instant};
@@ -20,7 +21,7 @@ use quicstamp_proto::Rate;
 use quicstamp_testbed::{Capacity, Link, Path, Usage};
 
 pub use self::flow::{Flow, Stamps};
-pub use self::source::{Frame, Source};
+pub use self::source::{Message, Source};
 
 pub const PACKET: u64 = 1452;
 pub const INITIAL_WINDOW: u64 = 12_000;
@@ -86,12 +87,23 @@ impl Sim {
 
     pub fn add_with(&mut self, control: Control, target: Duration) -> &mut Flow {
         let logic = LowLatency::new(self.instant(), Duration::ZERO, target, INITIAL_WINDOW);
-        let mut flow = Flow::new(self.flows.len(), self.now, self.path.rtt);
+        let connection = self.flows.last().map_or(0, |last| last.connection + 1);
+        let mut flow = Flow::new(connection, self.now, self.path.rtt_of(connection));
         flow.logic = (control != Control::Cubic).then_some(logic);
         if control != Control::Stamps {
             flow.stamps = |_, _| None;
         }
         self.flows.push_mut(flow)
+    }
+
+    /// Adds a connection whose ends both always have something to send, and returns its two flows.
+    pub fn add_two_way(&mut self, control: Control) -> &mut [Flow] {
+        let first = self.flows.len();
+        let connection = self.add(control).connection;
+        let down = self.add(control);
+        down.connection = connection;
+        down.is_up = false;
+        &mut self.flows[first..]
     }
 
     pub fn instant(&self) -> Instant {
@@ -107,7 +119,16 @@ impl Sim {
             && time <= end
         {
             self.now = self.now.max(time);
-            flows[index].step(self);
+            let is_opposite = |&other: &usize| {
+                other != index && flows[other].connection == flows[index].connection
+            };
+            if let Some(other) = (0..flows.len()).find(is_opposite) {
+                let [flow, opposite] = flows.get_disjoint_mut([index, other]).unwrap();
+                flow.step(self, Some(opposite));
+                due[other] = opposite.next_event();
+            } else {
+                flows[index].step(self, None);
+            }
             due[index] = flows[index].next_event();
         }
         (self.flows, self.now) = (flows, self.now.max(end));

@@ -21,6 +21,8 @@ pub(crate) struct Receiver {
     /// How many of those an ACK has covered.
     reported: usize,
     expected: usize,
+    /// Whether an ACK is to be sent even if no data goes with it.
+    pub(crate) is_ack_due: bool,
 }
 
 impl Receiver {
@@ -30,24 +32,30 @@ impl Receiver {
     }
 
     fn deadline(&self) -> Option<Duration> {
-        self.log.get(self.reported).map(|first| first.time + MAX_ACK_DELAY)
+        let first = self.log.get(self.reported).filter(|_| !self.is_ack_due)?;
+        Some(first.time + MAX_ACK_DELAY)
     }
 
     pub(crate) fn next_event(&self) -> Option<Duration> {
         self.coming.front().map(|next| next.time).into_iter().chain(self.deadline()).min()
     }
 
-    /// Reads all that has come. If an ACK is due, returns what is new in it, as a range of the log.
-    pub(crate) fn step(&mut self, now: Duration) -> Option<Range<usize>> {
-        let mut is_out_of_order = false;
+    /// Reads all that has come by `now`.
+    pub(crate) fn read(&mut self, now: Duration) {
         while let Some(arrival) = self.coming.pop_front_if(|next| next.time <= now) {
-            is_out_of_order |= arrival.number != self.expected;
+            self.is_ack_due |= arrival.number != self.expected;
             self.expected = self.expected.max(arrival.number + 1);
             self.log.push(arrival);
         }
-        let is_due = is_out_of_order
-            || self.log.len() >= self.reported + 2
+        self.is_ack_due |= self.log.len() >= self.reported + 2
             || self.deadline().is_some_and(|deadline| deadline <= now);
-        is_due.then(|| std::mem::replace(&mut self.reported, self.log.len())..self.log.len())
+    }
+
+    /// Writes an ACK, if a packet has come since the last. Returns what is new in it, as a range of the log.
+    pub(crate) fn acknowledge(&mut self) -> Option<Range<usize>> {
+        let new = self.reported..self.log.len();
+        self.reported = new.end;
+        self.is_ack_due = false;
+        (!new.is_empty()).then_some(new)
     }
 }

@@ -1,4 +1,4 @@
-//! What an application has to send. All of it is sent again until it has arrived.
+//! What an application has to send: messages, such as a file, a response or a video frame.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,23 +10,32 @@ use crate::PACKET;
 /// A packet's header, its frame's header and its tag.
 const OVERHEAD: u64 = 32;
 
-/// The bytes of an encoder's frame, given its number and the target rate.
-type Encoder = Box<dyn FnMut(usize, Rate) -> u64>;
+/// The time between video frames.
+pub(crate) const FRAME_TIME: Duration = Duration::from_nanos(1_000_000_000 / 30);
+
+/// Makes a message, given its number and the target rate.
+type Application = Box<dyn FnMut(usize, Rate) -> Made>;
+
+struct Made {
+    len: u64,
+    /// The time until the next message, if there is one.
+    pause: Option<Duration>,
+}
 
 /// What one packet carries.
 #[derive(Clone, Copy)]
 pub(crate) struct Part {
     /// None if nobody cares about it any more.
-    frame: Option<usize>,
+    message: Option<usize>,
     len: u64,
 }
 
 impl Part {
     /// A probe with nothing in it.
-    pub(crate) const PING: Self = Self { frame: None, len: 0 };
+    pub(crate) const PING: Self = Self { message: None, len: 0 };
 
     pub(crate) const fn emptied(self) -> Self {
-        Self { frame: None, ..self }
+        Self { message: None, ..self }
     }
 
     pub(crate) const fn size(self) -> u64 {
@@ -35,72 +44,96 @@ impl Part {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Frame {
-    pub captured: Duration,
+pub struct Message {
+    pub made: Duration,
+    pub len: u64,
+    /// The target rate when it was made.
     pub rate: Rate,
+    /// The bytes that are neither acknowledged nor given up.
     missing: u64,
     last_byte: Duration,
 }
 
-impl Frame {
-    /// From its capture to its last byte's arrival, if all of it has got through.
+impl Message {
+    /// From its making to its last byte's arrival, unless some of it is still on its way.
     pub fn delay(&self) -> Option<Duration> {
-        (self.missing == 0).then(|| self.last_byte - self.captured)
+        (self.missing == 0).then(|| self.last_byte - self.made)
     }
 }
 
 pub struct Source {
-    pub frames: Vec<Frame>,
+    pub messages: Vec<Message>,
     waiting: VecDeque<Part>,
-    /// With the time between frames.
-    encoder: Option<(Duration, Encoder)>,
-    next: Duration,
+    application: Application,
+    /// When the next message is made.
+    next: Option<Duration>,
+    /// Whether lost bytes are sent again, as on a stream.
+    is_reliable: bool,
 }
 
 impl Source {
+    fn new(application: impl FnMut(usize, Rate) -> Made + 'static) -> Self {
+        Self {
+            messages: Vec::new(),
+            waiting: VecDeque::new(),
+            application: Box::new(application),
+            next: Some(Duration::ZERO),
+            is_reliable: true,
+        }
+    }
+
     /// So many bytes at once.
     pub fn upload(len: u64) -> Self {
-        let mut source = Self::encoder(Duration::ZERO, |_, _| 0);
-        source.encoder = None;
-        source.add(Duration::ZERO, Rate::default(), len);
-        source
+        Self::new(move |_, _| Made { len, pause: None })
     }
 
     pub fn endless() -> Self {
         Self::upload(1 << 60)
     }
 
-    pub fn encoder(period: Duration, size: impl FnMut(usize, Rate) -> u64 + 'static) -> Self {
-        let encoder = Some((period, Box::new(size) as Encoder));
-        Self { frames: Vec::new(), waiting: VecDeque::new(), encoder, next: Duration::ZERO }
+    /// Each response's length, with the time from its start to the next one's.
+    pub fn responses(responses: Vec<(u64, Duration)>) -> Self {
+        Self::new(move |number, _| {
+            let (len, pause) = responses[number];
+            Made { len, pause: (number + 1 < responses.len()).then_some(pause) }
+        })
+    }
+
+    /// A frame in each `period`. `size` takes its number and the target rate.
+    pub fn encoder(period: Duration, mut size: impl FnMut(usize, Rate) -> u64 + 'static) -> Self {
+        Self::new(move |number, rate| Made { len: size(number, rate), pause: Some(period) })
     }
 
     /// 30 frames a second, each as large as the target rate allows.
     pub fn video() -> Self {
-        let period = Duration::from_secs(1) / 30;
-        Self::encoder(period, move |_, rate| rate.bytes_in(period))
+        Self::encoder(FRAME_TIME, |_, rate| rate.bytes_in(FRAME_TIME))
+    }
+
+    /// Sends the same in datagrams, so what is lost stays lost.
+    #[must_use]
+    pub fn in_datagrams(mut self) -> Self {
+        self.is_reliable = false;
+        self
     }
 
     pub fn backlog(&self) -> u64 {
         self.waiting.iter().map(|part| part.len).sum()
     }
 
-    pub(crate) fn next_event(&self) -> Option<Duration> {
-        self.encoder.as_ref().map(|_| self.next)
+    pub(crate) const fn next_event(&self) -> Option<Duration> {
+        self.next
     }
 
     pub(crate) fn step(&mut self, now: Duration, rate: impl FnOnce() -> Rate) {
-        if let Some((period, size)) = self.encoder.as_mut().filter(|_| self.next <= now) {
-            let rate = rate();
-            let len = size(self.frames.len(), rate);
-            self.next = now + *period;
-            self.add(now, rate, len);
+        if self.next.is_none_or(|next| next > now) {
+            return;
         }
-    }
-
-    fn add(&mut self, captured: Duration, rate: Rate, len: u64) {
-        self.waiting.extend((len > 0).then_some(Part { frame: Some(self.frames.len()), len }));
-        self.frames.push(Frame { captured, rate, missing: len, last_byte: captured });
+        let number = self.messages.len();
+        let rate = rate();
+        let Made { len, pause } = (self.application)(number, rate);
+        self.next = pause.map(|pause| now + pause);
+        self.waiting.extend((len > 0).then_some(Part { message: Some(number), len }));
+        self.messages.push(Message { made: now, len, rate, missing: len, last_byte: now });
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -116,15 +149,17 @@ impl Source {
     }
 
     pub(crate) fn on_acked(&mut self, part: Part, arrived: Duration) {
-        if let Some(frame) = part.frame.map(|index| &mut self.frames[index]) {
-            frame.missing -= part.len;
-            frame.last_byte = frame.last_byte.max(arrived);
+        if let Some(message) = part.message.map(|index| &mut self.messages[index]) {
+            message.missing -= part.len;
+            message.last_byte = message.last_byte.max(arrived);
         }
     }
 
     pub(crate) fn on_lost(&mut self, part: Part) {
-        if part.frame.is_some() {
-            self.waiting.push_front(part);
+        match part.message {
+            Some(_) if self.is_reliable => self.waiting.push_front(part),
+            Some(index) => self.messages[index].missing -= part.len,
+            None => {}
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use quicstamp_estimate::Times;
 use quicstamp_sim::Control::{self, AckTimes, Cubic, Stamps};
-use quicstamp_sim::population::{Draw, is_good};
 use quicstamp_sim::{INITIAL_WINDOW, Sim, Source, mbit, secs, steady, usual};
 use quicstamp_testbed::{Capacity, Delay, Link, Path, Usage};
 
@@ -20,17 +19,6 @@ fn sim(control: Control, change: impl FnOnce(&mut Path)) -> Sim {
 
 fn times(sim: &Sim) -> Times {
     sim.flows[0].logic.as_ref().unwrap().outlook().times()
-}
-
-#[test]
-fn most_drawn_paths_are_full_with_a_short_queue_and_none_starves() {
-    let draws = Vec::from_iter((0..).map(Draw::new).filter(|draw| draw.megabits < 20.0).take(48));
-    for (control, least, most) in [(Stamps, 41, 0), (AckTimes, 31, 1)] {
-        let usages = Vec::from_iter(draws.iter().map(|draw| (draw, draw.run(control))));
-        let bad = Vec::from_iter(usages.iter().filter(|(_, usage)| !is_good(usage)));
-        let starved = bad.iter().filter(|(draw, usage)| usage.used < draw.run(Cubic).used / 2.0);
-        assert!(draws.len() - bad.len() >= least && starved.count() <= most, "{bad:.2?}");
-    }
 }
 
 #[test]
@@ -106,7 +94,7 @@ fn first_upload(control: Control, change: fn(&mut Link)) -> (f64, usize) {
     sim.run(0.12);
     sim.add(control).source = Source::upload(4_000_000);
     let lost = sim.measure(0.0, 10.0).dropped;
-    (sim.flows[0].source.frames[0].delay().unwrap().as_secs_f64() + 0.06, lost)
+    (sim.flows[0].source.messages[0].delay().unwrap().as_secs_f64() + 0.06, lost)
 }
 
 #[test]

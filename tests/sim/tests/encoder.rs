@@ -15,8 +15,8 @@ fn video(path: Path, control: Control) -> Sim {
 /// The delay that `percent` of the frames from `start` to `end` stay within, in ms.
 fn delay(sim: &mut Sim, (start, end): (f64, f64), percent: usize) -> u128 {
     sim.run(end + 5.0);
-    let frames = sim.flows[0].source.frames.iter();
-    let frames = frames.filter(|frame| (secs(start)..secs(end)).contains(&frame.captured));
+    let frames = sim.flows[0].source.messages.iter();
+    let frames = frames.filter(|frame| (secs(start)..secs(end)).contains(&frame.made));
     let mut delays = Vec::from_iter(frames.map(|frame| frame.delay().unwrap_or(Duration::MAX)));
     delays.sort();
     delays[(delays.len() - 1) * percent / 100].as_millis()
@@ -48,7 +48,7 @@ fn a_viewer_gets_a_rate_below_its_link_with_or_without_stamps() {
             let mut sim = video(steady(megabits), control);
             let delay = delay(&mut sim, (0.0, 20.0), 50);
             let mut rates =
-                Vec::from_iter(sim.flows[0].source.frames.iter().map(|frame| frame.rate));
+                Vec::from_iter(sim.flows[0].source.messages.iter().map(|frame| frame.rate));
             rates.sort();
             let rate = rates[rates.len() / 2];
             let is_near = (mbit(megabits * 0.6)..mbit(megabits)).contains(&rate);

@@ -1,6 +1,7 @@
 //! What lies between clients and servers. It has no clock, so it serves the relay and simulations.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,10 @@ pub struct Path {
     pub rtt: Duration,
     /// Longer datagrams are dropped, and nobody is told.
     pub mtu: usize,
+    /// While one of these lasts, every datagram is lost, in both directions.
+    pub outages: Vec<Range<Duration>>,
+    /// What each flow, by its number, has on top of `rtt`. Flows beyond the list have nothing.
+    pub extra_rtts: Vec<Duration>,
     random: fastrand::Rng,
 }
 
@@ -28,6 +33,8 @@ pub struct Path {
 pub struct Way {
     /// The share of the datagrams that is lost by chance.
     pub loss: f64,
+    /// The mean number of datagrams in a run of such losses. At 1, each loss is independent.
+    pub loss_run: f64,
     /// The bottleneck.
     pub link: Link,
     /// A further delay. Datagrams stay in order.
@@ -38,6 +45,8 @@ pub struct Way {
     pub reordering: (f64, Duration),
     /// When the last one that is in order comes out.
     last: Duration,
+    /// Whether the last datagram was lost by chance.
+    is_losing: bool,
 }
 
 /// When a datagram leaves the bottleneck, and when it comes out at the far end.
@@ -53,8 +62,20 @@ impl Path {
     /// A clean path whose way back has no bottleneck.
     pub fn new(up: Link, rtt: Duration) -> Self {
         let down = Link::new(Capacity::steady(Rate::from_bps(100_000_000_000)), u64::MAX);
-        let random = fastrand::Rng::with_seed(1);
-        Self { up: Way::new(up), down: Way::new(down), rtt, mtu: usize::MAX, random }
+        Self {
+            up: Way::new(up),
+            down: Way::new(down),
+            rtt,
+            mtu: usize::MAX,
+            outages: Vec::new(),
+            extra_rtts: Vec::new(),
+            random: fastrand::Rng::with_seed(1),
+        }
+    }
+
+    /// The round trip of `flow` without queues.
+    pub fn rtt_of(&self, flow: usize) -> Duration {
+        self.rtt + self.extra_rtts.get(flow).copied().unwrap_or_default()
     }
 
     /// A datagram of `flow` comes at `now`. Returns what becomes of it, unless it is dropped.
@@ -64,8 +85,10 @@ impl Path {
         (flow, is_up): (usize, bool),
         len: usize,
     ) -> Option<Passage> {
+        let detour = (self.rtt_of(flow) - self.rtt) / 2;
+        let is_away = self.outages.iter().any(|outage| outage.contains(&now));
         let (way, random) = (if is_up { &mut self.up } else { &mut self.down }, &mut self.random);
-        if len > self.mtu || (way.loss > 0.0 && random.f64() < way.loss) {
+        if len > self.mtu || is_away || way.loses(random) {
             return None;
         }
         let left = way.link.offer(now, flow, len)?;
@@ -76,14 +99,31 @@ impl Path {
         way.last = way.last.max(due);
         let (share, lateness) = way.reordering;
         let is_late = share > 0.0 && random.f64() < share;
-        Some(Passage { left, arrived: if is_late { way.last + lateness } else { way.last } })
+        let arrived = if is_late { way.last + lateness } else { way.last };
+        Some(Passage { left, arrived: arrived + detour })
     }
 }
 
 impl Way {
     fn new(link: Link) -> Self {
-        let (none, delay) = (Duration::ZERO, Delay(None));
-        Self { loss: 0.0, link, delay, jitter: none, reordering: (0.0, none), last: none }
+        Self {
+            loss: 0.0,
+            loss_run: 1.0,
+            link,
+            delay: Delay(None),
+            jitter: Duration::ZERO,
+            reordering: (0.0, Duration::ZERO),
+            last: Duration::ZERO,
+            is_losing: false,
+        }
+    }
+
+    /// Whether the next datagram is lost by chance, after Gilbert's model with two states.
+    fn loses(&mut self, random: &mut fastrand::Rng) -> bool {
+        let run_goes_on = if self.is_losing { 1.0 - 1.0 / self.loss_run } else { 0.0 };
+        let chance = run_goes_on + self.loss / self.loss_run;
+        self.is_losing = self.loss > 0.0 && random.f64() < chance;
+        self.is_losing
     }
 }
 

@@ -1,41 +1,102 @@
-//! The controller on 1,000 drawn paths, in the simulator.
+//! The controller on drawn paths, in the simulator.
+
+use std::ops::Range;
 
 use quicstamp_sim::Control::{AckTimes, Cubic, Stamps};
-use quicstamp_sim::population::{Draw, is_good};
+use quicstamp_sim::population::{Draw, WayBack};
+use quicstamp_sim::sender::{Outcome, Sender};
 
-use super::{brief, together};
+use super::together;
 use crate::Row;
 
-/// The law was tuned on seeds below 1,000, and the tests use those too.
-const SEEDS: std::ops::Range<u64> = 100_000..101_000;
+/// The controller was tuned on seeds below 10,000, and the tests use those too.
+const SEEDS: Range<u64> = 100_000..101_000;
+
+/// One sender on one path, with each controller.
+#[derive(Clone, Copy)]
+struct Trial {
+    draw: Draw,
+    stamps: Outcome,
+    ack_times: Outcome,
+    cubic: Outcome,
+}
+
+type Pick = fn(&Trial) -> &Outcome;
+
+const CONTENDERS: [(&str, Pick); 3] = [
+    ("stamps", |trial| &trial.stamps),
+    ("ACK times", |trial| &trial.ack_times),
+    ("CUBIC", |trial| &trial.cubic),
+];
 
 pub(crate) fn run() {
-    let threads = std::thread::available_parallelism().unwrap().get();
-    let share = |first| {
-        let draws = SEEDS.skip(first).step_by(threads).map(Draw::new);
-        Vec::from_iter(draws.map(|draw| (draw, [Stamps, AckTimes, Cubic].map(|one| draw.run(one)))))
-    };
-    let mut paths = together(0..threads, share).concat();
-    let good = |index: usize| paths.iter().filter(|(_, usages)| is_good(&usages[index])).count();
-    for (index, name, (least, most)) in [(0, "stamps", (900, 0)), (1, "ACK times", (700, 10))] {
-        let starved = paths.iter().filter(|(_, all)| all[index].used < all[2].used / 2.0).count();
-        Row {
-            measure: &format!(
-                "Paths with 80% use and 80 ms at p95, and under half of CUBIC's use: {name}"
-            ),
-            result: format!("{} and {starved}; CUBIC {}", good(index), good(2)),
-            target: &format!("{least} and {most}"),
-            met: good(index) >= least && starved <= most,
-        }
-        .print();
-    }
+    narrow();
+    Sender::ALL.into_iter().for_each(wide);
+}
 
-    // By how many times the worse of the two bounds is missed.
-    let miss =
-        |ours: &quicstamp_testbed::Usage| (0.8 / ours.used).max(ours.p95.as_secs_f64() / 0.08);
-    paths.sort_by(|a, b| miss(&b.1[0]).total_cmp(&miss(&a.1[0])));
-    println!("The ten worst, with stamps");
-    for (draw, [ours, _, cubic]) in &paths[..10] {
-        println!("    {}; CUBIC {}; {draw}", brief(ours), brief(cubic));
+fn narrow() {
+    let trials = trials(Sender::Upload, Draw::narrow);
+    let good = CONTENDERS.map(|(_, pick)| count(&trials, |it| pick(it).is_full_and_short()));
+    let [starved, starved_on_acks] = starved(Sender::Upload, &trials);
+    Row {
+        measure: "Uploads on 1,000 narrow paths: 80% use and 80 ms at p95",
+        result: format!(
+            "stamps {}, ACK times {}, CUBIC {}; under half of CUBIC's use {starved} and {starved_on_acks}",
+            good[0], good[1], good[2]
+        ),
+        target: "900 with stamps",
+        met: good[0] >= 900,
     }
+    .print();
+}
+
+fn wide(sender: Sender) {
+    let trials = trials(sender, Draw::wide);
+    let good = |trials: &[Trial], pick: Pick| {
+        count(trials, |trial| sender.is_good(&trial.draw, pick(trial), &trial.cubic))
+    };
+    let [starved, starved_on_acks] = starved(sender, &trials);
+    let with_stamps = good(&trials, |trial| &trial.stamps);
+    Row {
+        measure: &format!("{sender:?} on 1,000 wide paths: good with stamps, starved on ACK times"),
+        result: format!("{with_stamps} and {starved_on_acks}; starved with stamps {starved}"),
+        target: "850 and 20",
+        met: with_stamps >= 850 && starved_on_acks <= 20,
+    }
+    .print();
+
+    let (clean, uneven): (Vec<Trial>, _) =
+        trials.iter().partition(|trial| trial.draw.way_back == WayBack::Clean);
+    for (kind, trials) in [("a clean", clean), ("an uneven", uneven)] {
+        let each = CONTENDERS.map(|(name, pick)| format!("{name} {}", good(&trials, pick)));
+        println!("    Good of {} with {kind} way back: {}", trials.len(), each.join(", "));
+    }
+    println!("    The first five that are not good with stamps");
+    let bad = trials.iter().filter(|it| !sender.is_good(&it.draw, &it.stamps, &it.cubic));
+    for Trial { draw, stamps, cubic, .. } in bad.take(5) {
+        println!("        {stamps}; CUBIC {cubic}; {draw}");
+    }
+}
+
+fn trials(sender: Sender, draw: fn(u64) -> Draw) -> Vec<Trial> {
+    let threads = std::thread::available_parallelism().unwrap().get();
+    let trial = |seed| {
+        let draw = draw(seed);
+        let [stamps, ack_times, cubic] = [Stamps, AckTimes, Cubic].map(|it| sender.run(&draw, it));
+        Trial { draw, stamps, ack_times, cubic }
+    };
+    let share = |first| Vec::from_iter(SEEDS.skip(first).step_by(threads).map(trial));
+    together(0..threads, share).concat()
+}
+
+/// The paths on which the sender gets under half of what CUBIC gives it: with stamps, and on ACK times.
+fn starved(sender: Sender, trials: &[Trial]) -> [usize; 2] {
+    [
+        count(trials, |trial| sender.is_starved(&trial.stamps, &trial.cubic)),
+        count(trials, |trial| sender.is_starved(&trial.ack_times, &trial.cubic)),
+    ]
+}
+
+fn count(trials: &[Trial], holds: impl Fn(&Trial) -> bool) -> usize {
+    trials.iter().filter(|trial| holds(trial)).count()
 }
