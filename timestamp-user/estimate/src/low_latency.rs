@@ -3,17 +3,23 @@
 //! [`arrivals`] says when each packet arrived, by stamps or else by ACKs. From that, [`law`] sets the
 //! window, [`losses`] tells a full buffer from chance, and [`encoder`] offers a rate. Within them,
 //! times are seconds since the controller was made, sizes are bytes, and rates are bytes a second.
+//!
+//! A comment that starts with "Earns" says what the simulator loses when that one rule is taken out.
+//! Its *paths* are the good runs of 1,000: 200 drawn paths under 30 Mbit/s for each sender of the
+//! wide population and for the narrow one. Five paths or fewer are noise.
 
 mod arrivals;
 mod backlog;
+mod delivery;
 mod encoder;
 mod floor;
+mod hold;
+mod jitter;
 mod law;
 mod losses;
 mod rival;
-mod service;
+mod rounds;
 mod start;
-mod stubborn;
 
 use std::time::{Duration, Instant};
 
@@ -34,7 +40,7 @@ const HEADROOM: u64 = 2;
 const PUSH: f64 = 1.2;
 
 /// The share of the target that the queue is held at. The rest is for fairness and for bursts.
-const AIM: f64 = 0.7;
+const AIM: f64 = 0.6;
 
 /// Holds a controller that reacts to loss, such as CUBIC, down to a short queue.
 ///
@@ -42,8 +48,8 @@ const AIM: f64 = 0.7;
 /// [`window`](Self::window). Use one for each path.
 ///
 /// The window never exceeds the wrapped controller's, and that is started anew with a larger one only
-/// once, with at most 32 initial windows. Beyond that, false stamps can keep losses from it or send it
-/// back to slow start, but only while under 4% of the packets are lost.
+/// once, with at most 32 initial windows. Beyond that, false stamps can keep losses from it, but only
+/// while under 4% of the packets are lost.
 #[derive(Clone, Debug)]
 pub struct LowLatency {
     created: Instant,
@@ -141,6 +147,9 @@ impl LowLatency {
     ) -> Option<Handover> {
         samples.sort_unstable_by_key(|sample| sample.received);
         let (now, packet) = (self.time(now), self.packet_size as f64);
+        if let Some(law) = self.law.as_mut().filter(|_| app_limited) {
+            law.on_idle(now);
+        }
         let back = self.law.as_ref().map_or(0.0, Law::back);
         self.arrivals.on_end_acks((self.created, now), samples, back, |arrival| {
             self.law
@@ -156,23 +165,19 @@ impl LowLatency {
         let law = self.law.as_ref();
         let path = encoder::Path {
             capacity: law.and_then(Law::capacity).map_or(allowed, |rate| rate.min(allowed)),
-            fair_rate: law.map_or(0.0, |law| law.fair_rate(now)).min(allowed),
-            pipe: law.map_or(self.rtt, Law::pipe),
+            pipe: law.map_or(self.rtt, Law::unloaded_rtt),
             in_flight: in_flight as f64,
             app_limited,
         };
         self.encoder.update(now, path);
-        let law = self.law.as_mut()?;
-        let restart = law.restarts(now, wrapped as f64);
-        let jump = self.jump.take(law, app_limited, wrapped);
-        jump.or(restart.then_some(Handover { window: wrapped, congested: false }))
+        self.jump.take(self.law.as_ref()?, app_limited, wrapped)
     }
 
     /// So many bytes are newly found to be lost. Returns whether that is congestion. If not, tell
     /// neither [`on_congestion`](Self::on_congestion) nor the wrapped controller.
-    pub fn on_loss(&mut self, now: Instant, bytes: u64) -> bool {
-        let (now, packets) = (self.time(now), bytes.div_ceil(self.packet_size) as f64);
-        self.law.as_mut().is_none_or(|law| law.on_loss(now, packets))
+    pub fn on_loss(&mut self, _now: Instant, bytes: u64) -> bool {
+        let packets = bytes.div_ceil(self.packet_size) as f64;
+        self.law.as_mut().is_none_or(|law| law.losses.on_loss(packets))
     }
 
     /// A packet that was sent at `sent` is lost or marked. Tell the wrapped controller afterwards.
@@ -183,9 +188,7 @@ impl LowLatency {
         self.recovery = Some(now);
         self.encoder.end_start();
         // The wrapped controller must back off from a window that was in use, and earned.
-        let now = self.time(now);
-        let in_use =
-            self.law.as_mut().map_or(wrapped, |law| law.on_congestion(now, wrapped as f64) as u64);
+        let in_use = self.law.as_ref().map_or(wrapped, |law| law.window_in_use(wrapped as f64) as u64);
         let window = in_use.min(self.jump.take_back());
         (window < wrapped).then_some(Handover { window, congested: false })
     }

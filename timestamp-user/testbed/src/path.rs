@@ -73,6 +73,13 @@ impl Path {
         }
     }
 
+    /// The same path, with its random losses and delays drawn from `seed`.
+    #[must_use]
+    pub fn with_seed(mut self, seed: u64) -> Self {
+        self.random = fastrand::Rng::with_seed(seed);
+        self
+    }
+
     /// The round trip of `flow` without queues.
     pub fn rtt_of(&self, flow: usize) -> Duration {
         self.rtt + self.extra_rtts.get(flow).copied().unwrap_or_default()

@@ -21,9 +21,6 @@ const START_GROWTH: f64 = 1.1;
 /// It does so only up to here. A policer that has let a faster start pass would drop more afterwards.
 const START_LIMIT: f64 = 750_000.0;
 
-/// After a dip of the capacity the rate comes back at once, unless that has lasted for about this long.
-const MEMORY: f64 = 0.3;
-
 /// While data waits at the sender, the share falls by so much in a second, up to [`RELIEF`]. That is
 /// for an encoder that makes more than it is told.
 const RELIEF_RATE: f64 = 0.5;
@@ -36,7 +33,6 @@ const SLACK: f64 = 0.04;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Path {
     pub(super) capacity: f64,
-    pub(super) fair_rate: f64,
     pub(super) pipe: f64,
     pub(super) in_flight: f64,
     pub(super) app_limited: bool,
@@ -45,9 +41,6 @@ pub(super) struct Path {
 #[derive(Clone, Debug)]
 pub(super) struct Encoder {
     rate: f64,
-    /// What deliveries have earned, whatever the capacity.
-    allowed: f64,
-    updated: f64,
     is_starting: bool,
     /// The rates of delivery, newest first.
     spans: [f64; 5],
@@ -62,8 +55,6 @@ impl Encoder {
     pub(super) const fn new() -> Self {
         Self {
             rate: FIRST,
-            allowed: FIRST,
-            updated: 0.0,
             is_starting: true,
             spans: [0.0; 5],
             span_start: 0.0,
@@ -96,10 +87,7 @@ impl Encoder {
             if self.is_starting { (START_LEAD * self.spans[0]).min(START_LIMIT) } else { 0.0 };
         let earned = start.max(LEAD * sorted[1]);
         // An encoder that needs less for a while keeps what it was given.
-        let kept = (-(now - std::mem::replace(&mut self.updated, now)).max(0.0) / MEMORY).exp();
-        self.allowed = (self.rate + (self.allowed - self.rate) * kept).max(earned);
-        let fair_rate = if path.app_limited { path.fair_rate } else { 0.0 };
-        self.rate = self.allowed.min(fair_rate.max(SHARE * path.capacity)).max(LEAST);
+        self.rate = self.rate.max(earned).min(SHARE * path.capacity).max(LEAST);
 
         if path.app_limited {
             self.drained = now;

@@ -1,29 +1,41 @@
-//! The transit with no queue, and the drains that find it again.
+//! The *floor*, which is a packet's transit with no queue, and the drains that find it again.
 //!
-//! A drain is due a [`PERIOD`] after the queue was last at its lowest. All flows in a queue see that
-//! moment, so they fall into step without a common clock.
+//! In a *drain* the window is less than the pipe, so the queue empties. A drain is due a [`PERIOD`] after
+//! the queue was last at its lowest. Flows that share a queue see it empty at the same moment, so their
+//! drains line up without a common clock.
 
 use super::arrivals::Arrival;
 
 /// Transits that differ by less are the same.
 pub(super) const NOISE: f64 = 0.003;
 
-/// Between drains. A longer route goes unnoticed for up to this long.
+/// The time between drains.
 const PERIOD: f64 = 2.0;
 
-/// The same on a long path, in pipes, and while the floor is in doubt.
+/// On a long path it is this many pipes instead, since each drain ends in a burst. @PP@
 const PERIOD_PIPES: f64 = 16.0;
-const DOUBTFUL_PERIOD_PIPES: f64 = 6.0;
 
-/// How long a drain waits for other flows' drains, from when the queue last fell.
+/// A drain waits for other flows' drains until the queue has not fallen for this long.
 const PATIENCE: f64 = 0.15;
 
-/// A queue that answers a drain shows a full link, which needs no higher floor. So a rise counts less
-/// this many times the answer. With all of it, flows that are out of step would lift each other.
+/// A drain may end above the floor. If the queue fell during that drain, the link was full, and the rest
+/// is likely other flows' queue. So the floor rises by the difference, less this many times that fall.
+/// Otherwise flows that are out of step would lift each other's floors. @DOUBT@
 const DOUBT: f64 = 5.0;
 
-/// This share of a rise always counts, which follows the drift of the clocks.
+/// The floor always rises by this share of the difference, so that a wrong floor does not last. @CREDIT@
 const CREDIT: f64 = 0.1;
+
+/// The floor creeps up by this many seconds in a second, and any packet that meets no queue brings it
+/// back. That follows two clocks that drift apart, also through a long silence. @DRIFT@
+const DRIFT: f64 = 0.0002;
+
+/// A queue of more than this many aims that stays flat while the delivery rate falls to [`COLLAPSE`] is
+/// no queue, but a longer route. The floor follows without waiting for a drain. @GROW@
+const PLATEAU: f64 = 2.0;
+
+/// See [`PLATEAU`]. This is a share of the rate at the plateau's start.
+const COLLAPSE: f64 = 0.4;
 
 #[derive(Clone, Copy, Debug)]
 enum Phase {
@@ -40,24 +52,45 @@ enum Phase {
 struct Drain {
     /// When this phase began.
     since: f64,
-    /// The level before the drain, and the least transit of what was in flight then.
+    /// The floor before the drain.
     level: f64,
+    /// The least transit of the packets that were in flight when the drain began.
     before: f64,
+}
+
+/// The start of a run of rounds in which the standing queue has not moved.
+#[derive(Clone, Copy, Debug, Default)]
+struct Plateau {
+    queue: f64,
+    rate: f64,
+}
+
+/// What the floor needs to know of the flow.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Context {
+    /// The time since the arrival before.
+    pub(super) gap: f64,
+    pub(super) pipe: f64,
+    /// The floor may be from a short packet. A full one takes this much longer without any queue.
+    pub(super) own_time: f64,
+    pub(super) has_rival: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Floor {
     phase: Phase,
     pub(super) level: f64,
-    /// Whether the last drain has found the level where it was.
+    /// Whether the last drain has found the floor where it was.
     pub(super) is_confirmed: bool,
     /// The least transit since the last drain began.
     pub(super) bottom: f64,
-    /// That as of its last clear fall, and when a packet was last sent that fell or met no queue.
+    /// `bottom` as of the last time that it fell by more than [`NOISE`].
     mark: f64,
+    /// When the last packet was sent that lowered `mark`, or met no queue.
     lowest_at: f64,
-    /// The transit before this one.
+    /// The transit of the arrival before.
     previous: f64,
+    plateau: Plateau,
 }
 
 impl Floor {
@@ -71,6 +104,7 @@ impl Floor {
             mark: level,
             lowest_at: first.sent,
             previous: level,
+            plateau: Plateau::default(),
         }
     }
 
@@ -88,51 +122,62 @@ impl Floor {
         }
     }
 
-    /// Starts and ends drains, and moves the level by what they show. Up to `own_time` is no queue.
-    pub(super) fn follow(
-        &mut self,
-        arrival: &Arrival,
-        (pipe, own_time): (f64, f64),
-        has_rival: bool,
-    ) {
-        let (&Arrival { now, sent, .. }, transit) = (arrival, arrival.transit());
+    /// Starts and ends drains, and moves the floor by what they show.
+    pub(super) fn follow(&mut self, arrival: &Arrival, context: Context) {
+        let &Arrival { now, sent, .. } = arrival;
+        let Context { gap, pipe, own_time, has_rival } = context;
+        let transit = arrival.transit();
         // Of two packets in a row, one at least has not waited for its ACK or for the other.
-        let lower = transit.min(std::mem::replace(&mut self.previous, transit));
-        (self.level, self.bottom) = (self.level.min(transit), self.bottom.min(transit));
+        let lower = transit.min(self.previous);
+        self.previous = transit;
+        self.level = (self.level + DRIFT * gap).min(transit);
+        self.bottom = self.bottom.min(transit);
         if transit < self.mark - NOISE {
-            (self.mark, self.lowest_at) = (transit, sent);
+            self.mark = transit;
+            self.lowest_at = sent;
         }
+
         let is_at = |level: f64, transit: f64| (transit - level).abs() < NOISE + own_time;
-        let pipes =
-            if self.is_confirmed || has_rival { PERIOD_PIPES } else { DOUBTFUL_PERIOD_PIPES };
         match self.phase {
             // A queue that empties by itself needs no drain.
             Phase::Steady if is_at(self.level, transit) => self.lowest_at = sent,
-            Phase::Steady if now < self.lowest_at + PERIOD.max(pipes * pipe) => {}
+            Phase::Steady if now < self.lowest_at + PERIOD.max(PERIOD_PIPES * pipe) => {}
             Phase::Steady | Phase::Due => {
-                (self.bottom, self.mark, self.lowest_at) = (lower, lower, now);
+                self.bottom = lower;
+                self.mark = lower;
+                self.lowest_at = now;
                 self.phase = Phase::Drain(Drain { since: now, level: self.level, before: lower });
             }
             Phase::Drain(drain) if sent <= drain.since => {
                 self.lowest_at = drain.since;
                 self.phase = Phase::Drain(Drain { before: self.bottom, ..drain });
             }
-            // Below the old level it goes on, for as long as the queue falls.
+            // Below the old floor, the drain goes on for as long as the queue falls.
             Phase::Drain(drain) => {
-                if is_at(drain.level, self.bottom) || sent > self.lowest_at + PATIENCE || has_rival
-                {
+                let has_waited = sent > self.lowest_at + PATIENCE;
+                if is_at(drain.level, self.bottom) || has_waited || has_rival {
                     self.phase = Phase::Refill(Drain { since: now, ..drain });
                 }
             }
             Phase::Refill(drain) if sent > drain.since => {
-                let answer = if has_rival { 0.0 } else { drain.before - self.bottom };
+                let fall = if has_rival { 0.0 } else { drain.before - self.bottom };
                 let rise = self.bottom - self.level;
-                self.level += (rise - DOUBT * answer).max(CREDIT * rise);
+                self.level += (rise - DOUBT * fall).max(CREDIT * rise);
                 // However slow the link, the rate gets two round trips to be measured in.
                 self.lowest_at = self.lowest_at.max(now + 2.0 * (now - sent) - PERIOD);
-                (self.phase, self.is_confirmed) = (Phase::Steady, is_at(drain.level, self.bottom));
+                self.is_confirmed = is_at(drain.level, self.bottom);
+                self.phase = Phase::Steady;
             }
             Phase::Refill(_) => {}
+        }
+    }
+
+    /// A round has ended in which `queue` stood, and the delivery rate is now `rate`.
+    pub(super) fn on_round(&mut self, queue: f64, rate: f64, aim: f64) {
+        if (queue - self.plateau.queue).abs() > NOISE || queue <= PLATEAU * aim {
+            self.plateau = Plateau { queue, rate };
+        } else if rate < COLLAPSE * self.plateau.rate {
+            self.level += queue.min(self.plateau.queue);
         }
     }
 }

@@ -1,65 +1,68 @@
 //! The window: what the path delivers in one pipe, and a short queue.
 //!
 //! A packet's *transit* is its arrival less its departure, on two clocks. The *floor* is the transit
-//! with no queue, and the *pipe* is the floor plus the way back, so the clocks' offset cancels.
+//! with no queue. The *pipe* is the floor plus the time of the way back, so the clocks' offset cancels.
+//! The *aim* is the queue that the flow keeps on purpose, so that the link never runs dry.
 
 use super::arrivals::Arrival;
-use super::floor::{Floor, NOISE};
+use super::delivery::{Delivery, Observation};
+use super::floor::{self, Floor, NOISE};
+use super::hold::{self, Hold};
+use super::jitter::Jitter;
 use super::losses::Losses;
 use super::rival::Rival;
-use super::service::Service;
-use super::stubborn::Stubborn;
+use super::rounds::{Round, Rounds};
 
-/// The window gets this many packets times the root of its packets. That is worth more to a small
-/// flow than to a large one, so their shares meet.
-const FAIRNESS: f64 = 0.38;
+/// For fairness, the window gets this many times the root of the rate times a packet's size. That is
+/// worth more to a slow flow than to a fast one, so their shares meet, whatever their RTTs.
+const FAIRNESS: f64 = 0.07;
 
-/// It gets at least so many packets, or a small flow would lose its gain to rounding.
-const LEAST_GAIN: f64 = 1.25;
+/// It also gets this many packets, or a slow flow would lose its gain to rounding.
+const ROUNDING: f64 = 0.75;
 
-/// Without stamps it also loses some to the delayed ACK of an odd packet.
-const LEAST_GAIN_ON_ACKS: f64 = 1.8;
+/// On ACK times it gets more, since it also loses some to the delayed ACK of an odd packet.
+const ROUNDING_ON_ACKS: f64 = 1.2;
 
 /// With fewer packets in flight, the peer's delayed ACKs would set the rate.
 const LEAST_PACKETS: f64 = 3.0;
 
-/// The way back is a mean over this long, which spans ACKs that come in bursts.
+/// The time of the way back is a mean over this long, which spans ACKs that come in bursts.
 const BACK_MEMORY: f64 = 0.05;
-
-/// It is at most this much above the last ACK's. When late ACKs catch up, they must release no burst.
-const BACK_SLACK: f64 = 0.01;
 
 /// A peer may wait this long for a second packet to acknowledge.
 const ACK_DELAY: f64 = 0.025;
 
-/// What the wrapped controller has learned from a loss is stale once the pipe has grown by this factor.
-const STALE: f64 = 1.2;
+/// quinn's pacer sends this many packets at once.
+const BURST: f64 = 10.0;
 
-/// No packet is overtaken by this long. A time that goes back further follows a false one, or a step.
+/// During a hold, a drain keeps this share of the held window. A deeper one would waste the link.
+const HELD_IN_DRAIN: f64 = 0.75;
+
+/// No packet is overtaken by this long. A time that goes back further follows a false stamp, or a step
+/// of the peer's clock.
 const STEP: f64 = 1.0;
-
-/// A queue that stands for this long under a sender with time to spare is no dip of a radio link.
-const STANDING: f64 = 0.3;
 
 #[derive(Clone, Debug)]
 pub(super) struct Law {
     aim: f64,
+    /// The size of a full packet.
     packet: f64,
     /// The window outside a drain. It has no limit until a queue has stood.
     full: f64,
     /// When a packet was last sent that met no more queue than the aim.
     short_at: f64,
-    /// When one last arrived that met no more than half of that.
-    empty_at: f64,
-    /// Of the last arrival.
+    /// When the sender last had nothing to send.
+    idle_at: f64,
+    /// The time of the last arrival, on the peer's clock.
     received: f64,
+    /// The time from an arrival to its ACK's arrival here.
     back: f64,
-    /// The pipe when the wrapped controller last backed off.
-    congested_pipe: Option<f64>,
     floor: Floor,
-    service: Service,
+    delivery: Delivery,
+    jitter: Jitter,
+    rounds: Rounds,
     rival: Rival,
-    stubborn: Stubborn,
+    hold: Hold,
     pub(super) losses: Losses,
 }
 
@@ -70,33 +73,41 @@ impl Law {
             packet: 0.0,
             full: f64::INFINITY,
             short_at: first.sent,
-            empty_at: first.now,
+            idle_at: f64::NEG_INFINITY,
             received: first.received,
             back: first.now - first.received,
-            congested_pipe: None,
             floor: Floor::new(first),
-            service: Service::new(window / (first.now - first.sent).max(NOISE)),
+            delivery: Delivery::new(window / (first.now - first.sent).max(NOISE)),
+            jitter: Jitter::default(),
+            rounds: Rounds::default(),
             rival: Rival::new(first),
-            stubborn: Stubborn::new(first),
+            hold: Hold::default(),
             losses: Losses::new(aim),
         }
     }
 
+    /// Whether no queue has stood yet, so that the wrapped controller's slow start goes on.
     pub(super) fn is_starting(&self) -> bool {
         self.full.is_infinite()
     }
 
     /// The most bytes to have in flight.
     pub(super) fn window(&self) -> f64 {
-        let drained = self.floor.is_draining().then(|| self.service.rate * self.drained_pipe());
+        let most = if self.floor.is_draining() { self.drained_window() } else { f64::INFINITY };
         // A packet is sent only if it leaves the bytes in flight below the window.
-        self.full.min(drained.unwrap_or(self.full)).max(LEAST_PACKETS * self.packet + 1.0)
+        self.full.min(most).max(LEAST_PACKETS * self.packet + 1.0)
     }
 
-    /// What is left out now comes back as a burst. But a floor that is in doubt may hide a long queue.
-    fn drained_pipe(&self) -> f64 {
+    /// What a drain leaves out comes back as a burst, so a drain is shallow. But a floor that the last
+    /// drain did not confirm may hide a long queue, and needs a deep one. @DEEP@
+    fn drained_window(&self) -> f64 {
         let pipe = self.pipe();
-        if !self.floor.is_confirmed { pipe / 2.0 } else { (pipe / 2.0).max(pipe - self.aim) }
+        let shallow = if self.floor.is_confirmed { pipe - self.aim } else { 0.0 };
+        (self.delivery.rate * shallow.max(pipe / 2.0)).max(HELD_IN_DRAIN * self.held_window())
+    }
+
+    fn held_window(&self) -> f64 {
+        self.hold.window(self.pipe(), self.rounds.recent_queue)
     }
 
     /// The same as [`window`](Self::window), apart from drains.
@@ -112,106 +123,140 @@ impl Law {
         (self.floor.level + self.back).max(0.0)
     }
 
-    /// What the path offers, once a round trip has shown that.
-    pub(super) fn capacity(&self) -> Option<f64> {
-        self.service.is_measured.then_some(self.service.rate)
+    /// The round trip without this flow's own queue.
+    pub(super) fn unloaded_rtt(&self) -> f64 {
+        self.pipe() + if self.hold.is_on() { self.rounds.standing_queue } else { 0.0 }
     }
 
-    /// What the window carries through a queue that stands. In another flow's queue the rate is only
-    /// what this one has sent, so an encoder that stayed below that would dwindle to nothing.
-    pub(super) fn fair_rate(&self, now: f64) -> f64 {
-        let queue = self.stubborn.standing_queue();
-        let stands = now > self.empty_at + STANDING && !self.is_starting();
-        if stands { self.full_window() / (self.pipe() + queue).max(NOISE) } else { 0.0 }
+    /// What the path offers, once a round trip has shown that.
+    pub(super) fn capacity(&self) -> Option<f64> {
+        self.delivery.is_measured.then_some(self.delivery.rate.max(self.hold.rate()))
+    }
+
+    /// The sender has nothing to send at `now`.
+    pub(super) const fn on_idle(&mut self, now: f64) {
+        self.idle_at = now;
+    }
+
+    /// A pause shows in the arrivals one round trip later, and in the rate for one more.
+    fn is_app_limited(&self, &Arrival { now, sent, .. }: &Arrival) -> bool {
+        now < self.idle_at + 2.0 * (now - sent)
     }
 
     pub(super) fn on_arrival(&mut self, arrival: &Arrival, packet: f64) {
-        let &Arrival { now, sent, received, bytes, .. } = arrival;
+        self.packet = packet;
+        let gap = self.follow_clock(arrival);
+        let was_steady = self.floor.is_steady();
+        let context = floor::Context {
+            gap,
+            pipe: self.pipe(),
+            own_time: (packet / self.delivery.rate).min(self.aim / 3.0),
+            has_rival: self.rival.is_there(arrival.now),
+        };
+        self.floor.follow(arrival, context);
+        self.losses.on_queue(arrival.transit() - self.floor.bottom);
+
+        let queue = arrival.transit() - self.floor.level;
+        let may_be_delayed_ack = !arrival.is_stamped && arrival.bytes <= packet;
+        let waited = if may_be_delayed_ack { (queue - ACK_DELAY).max(0.0) } else { queue };
+        self.jitter.note_bunch(arrival, gap, self.delivery.rate, packet);
+        if was_steady && self.floor.is_steady() {
+            self.measure_rate(arrival, gap, waited);
+        } else {
+            self.delivery.pause();
+        }
+        if let Some(round) = self.rounds.follow(arrival, queue, self.aim) {
+            self.on_round(arrival, round);
+        }
+        self.rival.on_floor(self.floor.level);
+        let has_drained = !was_steady && self.floor.is_steady();
+        // During a hold, the delay on the way back would look like a rival.
+        if has_drained && !self.hold.is_on() {
+            let blur = if arrival.is_stamped { 0.0 } else { ACK_DELAY };
+            self.rival.on_drain(arrival.now, self.floor.bottom, self.aim + blur);
+        }
+        self.resize(arrival, waited);
+    }
+
+    /// Follows the time of the way back, and returns the time since the arrival before.
+    fn follow_clock(&mut self, &Arrival { now, received, is_fresh, .. }: &Arrival) -> f64 {
         if received < self.received - STEP {
             self.received = received;
         }
         let gap = (received - self.received).max(0.0);
-        (self.received, self.packet) = (self.received + gap, packet);
-        if arrival.is_fresh {
+        self.received += gap;
+        if is_fresh {
             self.back += (now - received - self.back) * gap / (gap + BACK_MEMORY);
-            self.back = self.back.min(now - received + BACK_SLACK);
         }
-        let was_steady = self.floor.is_steady();
-        // The floor may be from a packet that was shorter, and so quicker.
-        let own_time = (packet / self.service.rate).min(self.aim / 3.0);
-        self.floor.follow(arrival, (self.pipe(), own_time), self.rival.is_there(now));
-        self.losses.on_queue(arrival.transit() - self.floor.bottom);
+        gap
+    }
 
-        let queue = arrival.transit() - self.floor.level;
-        let may_be_held = !arrival.is_stamped && bytes <= packet;
-        let waited = if may_be_held { (queue - ACK_DELAY).max(0.0) } else { queue };
-        self.service.note_bunch(arrival, gap, packet);
-        if was_steady && self.floor.is_steady() {
-            // An outage says nothing about the rate after it, and counts as one round trip.
-            self.service.measure(arrival, gap.min(self.pipe() + self.aim), waited, self.aim);
-        } else {
-            self.service.pause();
-        }
-        let flow = (self.full, self.service.rate);
-        self.floor.level += self.stubborn.follow(arrival, queue, (self.aim, packet), flow);
-        self.rival.on_floor(self.floor.level);
-        // Delay on the way back would look like a rival.
-        if !was_steady && self.floor.is_steady() && !self.stubborn.holds(arrival) {
-            let blur = if arrival.is_stamped { 0.0 } else { ACK_DELAY };
-            self.rival.on_drain(now, self.floor.bottom, self.aim + blur);
-        }
+    fn measure_rate(&mut self, arrival: &Arrival, gap: f64, waited: f64) {
+        let rate = self.delivery.rate;
+        let round_trip = self.pipe() + self.aim;
+        // An outage says nothing about the rate after it, and counts as one round trip.
+        let gap = gap.min(round_trip);
+        self.jitter.note_wait(gap, waited, arrival.bytes / rate);
+        let jitter = self.jitter.explained_wait(rate);
+        let is_app_limited = self.is_app_limited(arrival);
+        let seen = Observation { gap, waited, jitter, is_app_limited, round_trip };
+        self.delivery.measure(arrival, seen, self.aim);
+    }
 
-        if queue <= self.aim / 2.0 {
-            self.empty_at = now;
-        }
+    fn on_round(&mut self, arrival: &Arrival, round: Round) {
+        let flow = hold::Flow {
+            rate: self.delivery.rate,
+            allowed: self.full / (self.pipe() + round.queue),
+            packet: self.packet,
+            is_app_limited: self.is_app_limited(arrival),
+            is_stamped: arrival.is_stamped,
+        };
+        self.hold.on_round(round, flow, self.aim);
+        self.floor.on_round(round.queue, self.delivery.rate, self.aim);
+    }
+
+    fn resize(&mut self, arrival: &Arrival, waited: f64) {
         if waited <= self.aim {
-            self.short_at = sent;
+            self.short_at = arrival.sent;
         }
-        // One late packet may be a host's doing.
-        if !self.is_starting() || sent > self.short_at + self.aim {
-            // A flow that has come late has taken the others' queue for the floor.
-            if self.is_starting() {
-                self.floor.drain_soon();
+        if self.is_starting() {
+            // One late packet may be a host's doing. The start ends when a queue has stood.
+            if arrival.sent <= self.short_at + self.aim {
+                return;
             }
-            // It grows no faster than in slow start.
-            self.full =
-                self.wanted(arrival).max(self.stubborn.window(arrival)).min(self.full + bytes);
+            // A flow that has come late has taken the others' queue for the floor. @SOON@
+            self.floor.drain_soon();
         }
+        let wanted = self.wanted_window(arrival).max(self.held_window());
+        // The window grows no faster than in slow start.
+        self.full = wanted.min(self.full + arrival.bytes);
     }
 
-    fn wanted(&self, &Arrival { now, is_stamped, .. }: &Arrival) -> f64 {
+    fn wanted_window(&self, arrival: &Arrival) -> f64 {
+        let rate = self.delivery.rate;
         let pipe = self.pipe();
-        let share = self.service.rate * (pipe + self.aim + self.rival.claim(now, pipe));
-        let least = if is_stamped { LEAST_GAIN } else { LEAST_GAIN_ON_ACKS };
-        let fairness = (FAIRNESS * (share * self.packet).sqrt()).max(least * self.packet);
-        share + fairness + self.service.room_for_jitter(self.aim)
+        let queue = self.aim + self.rival.claim(arrival.now, pipe) + self.room_for_jitter(arrival);
+        let rounding = if arrival.is_stamped { ROUNDING } else { ROUNDING_ON_ACKS };
+        rate * (pipe + queue) + FAIRNESS * (rate * self.packet).sqrt() + rounding * self.packet
     }
 
-    /// Returns whether so many new losses are congestion.
-    pub(super) fn on_loss(&mut self, now: f64, packets: f64) -> bool {
-        let is_overflow = self.losses.on_loss(packets);
-        if is_overflow && !self.is_starting() {
-            self.rival.on_overflow(now, self.aim);
+    fn room_for_jitter(&self, arrival: &Arrival) -> f64 {
+        let room = self.jitter.room(self.delivery.rate, self.aim);
+        if arrival.is_stamped {
+            return room;
         }
-        is_overflow
+        // A peer that uploads too sends its ACKs with its own bursts, which looks like jitter. Room for
+        // that turns into a standing queue, and the peer's upload would yield to it. So the room
+        // gives way to a queue that stands. @SK@
+        let harmless = self.aim + BURST * self.packet / self.delivery.rate;
+        (room - 2.0 * (self.rounds.standing_queue - harmless).max(0.0)).max(0.0)
     }
 
-    /// Returns the window to back off from.
-    pub(super) fn on_congestion(&mut self, now: f64, wrapped: f64) -> f64 {
-        self.congested_pipe = Some(self.pipe());
-        // A rival's queue has shrunk the window already.
-        let in_use =
-            if self.rival.is_there(now) { wrapped } else { wrapped.min(self.full_window()) };
-        // A policer may allow a small part of it, and each round trip on the way there costs packets.
-        let delivered = self.service.round_bytes().filter(|_| self.losses.is_heavy());
-        delivered.map_or(in_use, |bytes| bytes.clamp(in_use / 2.0, in_use))
-    }
-
-    /// Whether the wrapped controller is to go back to slow start. It would take many seconds to
-    /// grow into a longer pipe, and the law limits it anyway.
-    pub(super) fn restarts(&mut self, now: f64, wrapped: f64) -> bool {
-        let may = wrapped < self.full && !self.losses.is_in_debt() && !self.rival.is_there(now);
-        let pipe = self.pipe();
-        self.congested_pipe.take_if(|then| may && pipe > STALE * *then + NOISE).is_some()
+    /// Returns the window that the wrapped controller is to back off from: the one that was in use.
+    pub(super) fn window_in_use(&self, wrapped: f64) -> f64 {
+        let in_use = wrapped.min(self.full_window());
+        // A policer may pass a small part of it, and each round trip on the way down costs packets. @HEAVY@
+        let delivered = self.delivery.round_bytes().filter(|_| self.losses.is_heavy());
+        delivered.map_or(in_use, |bytes| bytes.min(in_use))
     }
 }

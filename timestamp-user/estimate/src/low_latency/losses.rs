@@ -3,32 +3,46 @@
 /// A buffer is full beyond this share of the longest queue that it has held.
 const FULL: f64 = 0.6;
 
-/// How fast a peak of the queue fades with each packet. A loss shows only some packets later.
+/// A peak of the queue fades by this share with each packet. It must last a little, since a loss is
+/// found only some packets later.
 const FADE: f64 = 0.1;
 
 /// A larger share of losses is no chance, but a policer, a buffer that has shrunk, or a peer that lies.
 const HEAVY: f64 = 0.04;
 
-/// That share is a mean over this many packets, and so many packets' worth of it can be saved up.
+/// That share is a mean over this many packets.
 const MEMORY: f64 = 200.0;
+
+/// Packets that are found lost together, as in a fade or an outage, have one cause. They count as at
+/// most this many. @SB@
+const BURST: f64 = 2.0;
+
+/// So many packets may be lost beyond a heavy share of all, before bursts count whole.
+const SAVINGS: f64 = 100.0;
 
 /// The chance of a loss is a mean over this many packets that met no full buffer.
 const CHANCE_MEMORY: f64 = 5000.0;
 
-/// Chance strikes at a full buffer too. It excuses twice its share there, and up to three in a row.
+/// Chance strikes at a full buffer too. So each packet earns this many times that chance in *excuses*,
+/// and a loss at a full buffer that finds a whole excuse is no congestion. @EXC@
 const EXCUSE_GAIN: f64 = 2.0;
-const EXCUSES: f64 = 3.0;
+
+/// No more excuses are saved up.
+const MOST_EXCUSES: f64 = 3.0;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Losses {
-    /// The longest queue of the last few packets, and of all.
+    /// The longest queue of the last few packets.
     peak: f64,
+    /// The longest queue of all, which is taken for the buffer's size.
     deepest: f64,
+    /// The share of the recent packets that were lost.
     share: f64,
-    /// All losses beyond a heavy share of all packets.
+    /// All lost packets, less a [`HEAVY`] share of all acknowledged ones.
     debt: f64,
-    /// The packets that have met no full buffer, and those of them that were lost.
+    /// The packets that have met no full buffer.
     packets: f64,
+    /// The losses among those.
     lost: f64,
     excuses: f64,
 }
@@ -36,7 +50,7 @@ pub(super) struct Losses {
 impl Losses {
     /// A buffer is taken to hold the aim, until heavy losses say otherwise.
     pub(super) fn new(aim: f64) -> Self {
-        Self { deepest: aim, packets: MEMORY / 2.0, ..Self::default() }
+        Self { deepest: aim, debt: -SAVINGS, packets: MEMORY / 2.0, ..Self::default() }
     }
 
     fn is_full(&self) -> bool {
@@ -47,18 +61,15 @@ impl Losses {
         self.share > HEAVY
     }
 
-    pub(super) fn is_in_debt(&self) -> bool {
-        self.debt > 0.0
-    }
-
     pub(super) fn on_ack(&mut self) {
         self.share -= self.share / MEMORY;
-        self.debt = (self.debt - HEAVY).max(-HEAVY * MEMORY);
+        self.debt = (self.debt - HEAVY).max(-SAVINGS);
         if !self.is_full() {
             let kept = 1.0 - 1.0 / CHANCE_MEMORY;
-            (self.packets, self.lost) = (self.packets * kept + 1.0, self.lost * kept);
+            self.packets = self.packets * kept + 1.0;
+            self.lost *= kept;
         }
-        self.excuses = (self.excuses + EXCUSE_GAIN * self.lost / self.packets).min(EXCUSES);
+        self.excuses = (self.excuses + EXCUSE_GAIN * self.lost / self.packets).min(MOST_EXCUSES);
     }
 
     pub(super) fn on_queue(&mut self, queue: f64) {
@@ -66,20 +77,25 @@ impl Losses {
         self.deepest = self.deepest.max(queue);
     }
 
-    /// Returns whether so many new losses are congestion.
+    /// This many packets are found lost together. Returns whether that is congestion.
     pub(super) fn on_loss(&mut self, packets: f64) -> bool {
-        self.share += packets / MEMORY;
+        // A peer that rarely acknowledges could make a burst of any loss. So bursts count whole for as
+        // long as all losses together are heavy.
+        let counted = if self.debt > 0.0 { packets } else { packets.min(BURST) };
         self.debt += packets;
+        self.share += counted / MEMORY;
         if self.is_heavy() {
-            (self.deepest, self.lost, self.excuses) = (self.peak, 0.0, 0.0);
+            self.deepest = self.peak;
+            self.lost = 0.0;
+            self.excuses = 0.0;
             return true;
         }
         if !self.is_full() {
-            self.lost += packets;
+            self.lost += 1.0;
             return false;
         }
-        let is_excused = self.excuses >= packets;
-        self.excuses = (self.excuses - packets).max(0.0);
+        let is_excused = self.excuses >= 1.0;
+        self.excuses = (self.excuses - 1.0).max(0.0);
         !is_excused
     }
 }

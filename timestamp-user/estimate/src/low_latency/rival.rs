@@ -65,11 +65,4 @@ impl Rival {
             self.until = now + MEMORY;
         }
     }
-
-    /// A buffer has overflowed. It is a rival's doing if the last drain had left a queue.
-    pub(super) fn on_overflow(&mut self, now: f64, aim: f64) {
-        if self.bottom > self.base + aim + NOISE {
-            self.until = now + MEMORY;
-        }
-    }
 }

@@ -1,0 +1,110 @@
+//! Holds the rate against delay on the way back, which ACK times cannot tell from a queue ahead.
+//!
+//! The law yields to any delay, and would shrink the window to nothing for a delay that is not this
+//! flow's doing. Such a delay shows itself: the flow has yielded, and the delay has not fallen. Rounds
+//! of that kind are *evidence*. With enough of it the flow *holds* the rate that it has whenever the
+//! delay is gone. Evidence fades, so the flow yields again now and then, and tests the delay anew.
+//!
+//! @HOLD@
+
+use super::floor::NOISE;
+use super::rounds::Round;
+
+/// A queue is long beyond this many aims, and two packets' time. Flows that share a queue keep it
+/// shorter. An application-limited flow has no window to claim its share with, so one aim is long for it.
+const LONG: f64 = 2.5;
+
+/// A flow has yielded once it is below this share of its usual rate.
+const YIELDED: f64 = 0.8;
+
+/// The evidence and the usual rate fade over this many seconds.
+const MEMORY: f64 = 25.0;
+
+/// This many seconds of evidence start a hold.
+const ENOUGH: f64 = 0.3;
+
+/// No more is kept, so that a hold ends at most 30 s after the last evidence.
+const MOST_EVIDENCE: f64 = 1.0;
+
+/// A queue that grows by more than this many seconds in a second, for two rounds, is taken for the
+/// flow's own. The link has narrowed, or the held rate was too high.
+const STEEP: f64 = 0.1;
+
+/// The usual rate is then this share of what the flow delivers, which drains that queue.
+const RETREAT: f64 = 0.9;
+
+/// The flow yields to any delay beyond this, whoever causes it.
+const MOST_DELAY: f64 = 0.25;
+
+/// The flow's state at the end of a round.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Flow {
+    /// The delivery rate.
+    pub(super) rate: f64,
+    /// The bytes a second that the window lets the flow send.
+    pub(super) allowed: f64,
+    pub(super) packet: f64,
+    pub(super) is_app_limited: bool,
+    pub(super) is_stamped: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Hold {
+    /// The rate that the flow has while the queue is short.
+    usual: f64,
+    evidence: f64,
+    /// Whether the flow had yielded to a long queue in the round before.
+    had_yielded: bool,
+    /// Whether the queue grew steeply in the round before.
+    was_steep: bool,
+}
+
+impl Hold {
+    /// The rate that is held, or zero.
+    pub(super) fn rate(&self) -> f64 {
+        if self.is_on() { self.usual } else { 0.0 }
+    }
+
+    pub(super) fn is_on(&self) -> bool {
+        self.evidence > ENOUGH
+    }
+
+    /// The window that carries the held rate through `queue`.
+    pub(super) fn window(&self, pipe: f64, queue: f64) -> f64 {
+        self.rate() * (pipe + queue.min(MOST_DELAY))
+    }
+
+    pub(super) fn on_round(&mut self, round: Round, flow: Flow, aim: f64) {
+        let is_long = round.queue > self.long_queue(flow, aim);
+        let kept = (-round.length / MEMORY).exp();
+        self.evidence *= kept;
+        self.usual = (self.usual * kept).max(round.delivered);
+
+        let is_steep = round.growth > STEEP * round.length;
+        let is_own = round.queue > MOST_DELAY || is_long && is_steep && self.was_steep;
+        self.was_steep = is_steep;
+        if is_own {
+            self.usual = RETREAT * round.delivered;
+        }
+
+        let has_fallen = round.growth < -NOISE;
+        if !is_long {
+            self.usual += (flow.rate.min(flow.allowed) - self.usual).max(0.0) / 2.0;
+        } else if self.had_yielded && !has_fallen && flow.rate < YIELDED * self.usual {
+            self.evidence = (self.evidence + round.length).min(MOST_EVIDENCE);
+        }
+        self.had_yielded = is_long && flow.allowed < YIELDED * self.usual;
+        // Stamps show the delay ahead alone, and the flow must yield to all of that.
+        if flow.is_stamped || round.queue > MOST_DELAY {
+            self.evidence = 0.0;
+        }
+    }
+
+    fn long_queue(&self, flow: Flow, aim: f64) -> f64 {
+        if flow.is_app_limited {
+            aim + 2.0 * flow.packet / self.usual.max(1.0)
+        } else {
+            LONG * aim + 2.0 * flow.packet / flow.rate
+        }
+    }
+}
