@@ -7,6 +7,7 @@ mod fuzz;
 mod host;
 mod kernels;
 mod newcomer;
+mod newest;
 mod package;
 mod released;
 mod test;
@@ -48,6 +49,8 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<OsString>,
     },
+    /// Run the differential test on the newest quinn and noq, and leave Cargo.lock as it is
+    Newest,
     /// Fuzz each parser
     Fuzz {
         /// Fuzz only these
@@ -104,6 +107,7 @@ fn run(task: Task) -> Result<()> {
             build_release(&["--package", "quicstamp-differential"])?;
             Command::new(target_dir().join("release/quicstamp-differential")).args(args).run()
         }
+        Task::Newest => newest::run(),
         Task::Soak { minutes } => run_optimised("soak", &[minutes.to_string()], &[]),
         Task::Fuzz { targets, seconds } => fuzz::run(&targets, seconds),
         Task::CLibrary => {

@@ -21,3 +21,30 @@ fn most_narrow_paths_are_full_with_a_short_queue_and_none_starves() {
         assert!(draws.len() - bad.len() >= least && starved.count() <= most, "{bad:.2?}");
     }
 }
+
+/// Each sender, with the least number of good paths with stamps, and the most starved on ACK times.
+const WIDE: [(Sender, usize, usize); 4] = [
+    (Sender::Upload, 41, 1),
+    (Sender::Video, 41, 1),
+    (Sender::Requests, 41, 1),
+    (Sender::TwoWay, 32, 10),
+];
+
+#[test]
+fn most_wide_paths_are_good_for_each_sender() {
+    for (sender, least_good, most_starved) in WIDE {
+        let (mut bad, mut starved) = (Vec::new(), Vec::new());
+        let draws = draws(Draw::wide);
+        for draw in &draws {
+            let [stamps, acks, cubic] = [Stamps, AckTimes, Cubic].map(|it| sender.run(draw, it));
+            if !sender.is_good(draw, &stamps, &cubic) {
+                bad.push(format!("{stamps}; CUBIC {cubic}; {draw}"));
+            }
+            if sender.is_starved(&acks, &cubic) {
+                starved.push(format!("{acks}; CUBIC {cubic}; {draw}"));
+            }
+        }
+        assert!(draws.len() - bad.len() >= least_good, "{sender:?}: {bad:#?}");
+        assert!(starved.len() <= most_starved, "{sender:?}: {starved:#?}");
+    }
+}

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use quicstamp_quic::quinn::Binding;
 use quicstamp_quic::{Config, LowLatencyConfig};
 use quicstamp_testbed::{LivePath, Path, Relay, Usage};
-use quinn::congestion::{BbrConfig, CubicConfig};
+use quinn::congestion::{BbrConfig, ControllerFactory, CubicConfig};
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{
     ClientConfig, Connection, Endpoint, EndpointConfig, SendStream, ServerConfig, TokioRuntime,
@@ -35,6 +35,16 @@ pub enum Control {
     Bbr,
 }
 
+impl Control {
+    fn factory(self) -> Arc<dyn ControllerFactory + Send + Sync> {
+        match self {
+            Self::Stamps | Self::AckTimes => Arc::new(LowLatencyConfig::default()),
+            Self::Cubic => Arc::new(CubicConfig::default()),
+            Self::Bbr => Arc::new(BbrConfig::default()),
+        }
+    }
+}
+
 /// When the last datagram came that began with each number.
 type Frames = Arc<Mutex<BTreeMap<u32, Instant>>>;
 
@@ -55,10 +65,16 @@ pub struct Flow {
 impl Uplink {
     /// Needs a runtime.
     pub fn new(path: Path) -> Self {
+        Self::with_server(path, Control::Cubic)
+    }
+
+    /// The server sends its downloads with `control`.
+    pub fn with_server(path: Path, control: Control) -> Self {
         let rig = Rig::without_daemon();
         let binding = Binding::new(Config::default().listener(&rig.options()));
         let mut transport = TransportConfig::default();
         transport.stream_receive_window(16_000_000_u32.into());
+        transport.congestion_controller_factory(control.factory());
         let mut config = ServerConfig::with_crypto(binding.server_crypto(server_tls()).unwrap());
         config.transport_config(transport.into());
         let server =
@@ -81,12 +97,7 @@ impl Uplink {
         let relay = Relay::on(self.path.clone(), self.socket(), self.socket(), server).unwrap();
         let binding = Binding::new(Config::default().listener(&self.rig.options()));
         let mut transport = TransportConfig::default();
-        transport.congestion_controller_factory(match control {
-            Control::Stamps => binding.low_latency(),
-            Control::AckTimes => Arc::new(LowLatencyConfig::default()),
-            Control::Cubic => Arc::new(CubicConfig::default()),
-            Control::Bbr => Arc::new(BbrConfig::default()),
-        });
+        transport.congestion_controller_factory(control.factory());
         let (settings, socket) = (EndpointConfig::default(), self.socket());
         let (mut config, endpoint) = match control {
             Control::AckTimes => (
@@ -118,18 +129,23 @@ impl Uplink {
         flow
     }
 
-    /// Connects one that has the server send likewise, on CUBIC.
+    /// Connects one that has the server send likewise.
     pub async fn download(&self) -> Flow {
         let flow = self.connect(Control::Cubic).await;
-        let (_, mut answer) = flow.connection.open_bi().await.unwrap();
-        tokio::spawn(async move {
-            while let Ok(Some(_)) = answer.read_chunk(usize::MAX, true).await {}
-        });
+        flow.start_download().await;
         flow
     }
 }
 
 impl Flow {
+    /// Has the server send until the flow is dropped, or it has sent 2 GB.
+    pub async fn start_download(&self) {
+        let (_, mut answer) = self.connection.open_bi().await.unwrap();
+        tokio::spawn(async move {
+            while let Ok(Some(_)) = answer.read_chunk(usize::MAX, true).await {}
+        });
+    }
+
     /// Returns when all is acknowledged.
     pub async fn upload(&self, len: usize) {
         upload(self.connection.clone(), len).await.unwrap();

@@ -4,12 +4,14 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quicstamp_quic::{AckFormat, LowLatencyConfig, LowLatencyState, Rate, Times, Timestamps};
+use quicstamp_quic::quinn::Binding;
+use quicstamp_quic::{
+    AckFormat, Config, LowLatencyConfig, LowLatencyState, Rate, Times, Timestamps,
+};
 use quicstamp_testbed::{Capacity, Link, Path};
 use quicstamp_tests::quic::{Control, Flow, Pair, Setup, Uplink, client_tls, noq as on_noq};
 use quicstamp_tests::udp::PORT;
 use quicstamp_tests::{PATIENCE, Rig, Testbed, until};
-use quinn::congestion::Cubic;
 
 /// CUBIC's window grows past this on each link here, since no queue is shorter.
 const LARGE: u64 = 200_000;
@@ -44,7 +46,7 @@ async fn the_queue_is_short_where_cubics_is_long_also_after_a_migration() {
     await_second(&cubics, |_, p95| p95 > Duration::from_millis(300)).await;
     await_second(&ours, is_full_and_short).await;
     assert_eq!((plain.connection.target_rate(), plain.connection.controller_times()), (None, None));
-    assert!(flow.connection.congestion_state().into_any().is::<Cubic>());
+    assert!(flow.connection.congestion_state().into_any().is::<LowLatencyState>());
 
     flow.endpoint.rebind(ours.socket()).unwrap();
     ours.path().rtt *= 3;
@@ -99,6 +101,18 @@ async fn the_target_rate_rises_to_the_link_falls_without_acks_and_its_feed_ends(
     encode(&flow, &mut fed, 4_000_000..6_000_000).await;
     flow.connection.close(0_u8.into(), b"");
     tokio::time::timeout(PATIENCE, async { while rates.next().await.is_some() {} }).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_bindings_controller_is_the_same_on_an_endpoint_that_is_not_the_bindings() {
+    let rig = Rig::without_daemon();
+    let controller = Binding::new(Config::default().listener(&rig.options())).low_latency();
+    let client = Setup::client(&rig).transport(|it| it.congestion_controller_factory(controller));
+    let pair = Pair::with(&rig, client.stock(), Setup::server(&rig)).await;
+    pair.upload(100_000).await;
+    assert!(pair.up.target_rate().is_some());
+    assert_eq!(pair.up.controller_times(), Some(Times::Acks));
+    assert!(pair.up.congestion_state().into_any().is::<LowLatencyState>());
 }
 
 #[tokio::test]

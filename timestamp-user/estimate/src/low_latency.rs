@@ -188,7 +188,8 @@ impl LowLatency {
         self.recovery = Some(now);
         self.encoder.end_start();
         // The wrapped controller must back off from a window that was in use, and earned.
-        let in_use = self.law.as_ref().map_or(wrapped, |law| law.window_in_use(wrapped as f64) as u64);
+        let in_use =
+            self.law.as_ref().map_or(wrapped, |law| law.window_in_use(wrapped as f64) as u64);
         let window = in_use.min(self.jump.take_back());
         (window < wrapped).then_some(Handover { window, congested: false })
     }

@@ -4,6 +4,7 @@ mod awake;
 mod cases;
 mod links;
 mod population;
+mod senders;
 mod video;
 
 use std::sync::OnceLock;
@@ -71,6 +72,10 @@ pub(crate) fn traces() {
 
 pub(crate) fn video() {
     awake::during(video::run);
+}
+
+pub(crate) fn senders() {
+    awake::during(senders::run);
 }
 
 pub(crate) fn start() {

@@ -52,6 +52,7 @@ const GROUPS: &[(&str, fn())] = &[
     ("traces", control::traces),
     ("population", control::population),
     ("video", control::video),
+    ("senders", control::senders),
     ("start", control::start),
     ("sharing", control::sharing),
 ];

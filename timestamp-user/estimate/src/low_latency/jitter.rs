@@ -12,7 +12,8 @@ const BUNCH_SPEED: f64 = 20.0;
 const BUNCH_MEMORY: f64 = 200.0;
 
 /// The mean packet has half a bunch ahead of it, and jitter holds up about four bunches at a time. So
-/// the window needs room for this many times the bytes ahead. @BUNCH_GAIN@
+/// the window needs room for this many times the bytes ahead.
+/// Earns 46 paths.
 const BUNCH_GAIN: f64 = 8.0;
 
 /// Jitter counts for at most this long, since on a radio link the room for it turns into queue.
@@ -25,7 +26,8 @@ const LONE_MEMORY: f64 = 16.0;
 const LONE_SLACK: f64 = 0.0025;
 
 /// The last packet of a burst is held up by the latest of all before it. That is about this many times
-/// what holds up a packet alone. @NG@
+/// what holds up a packet alone.
+/// Earns 13 paths, and 90% of a link for video under jitter, in place of 17%.
 const LONE_GAIN: f64 = 6.0;
 
 #[derive(Clone, Debug, Default)]
@@ -75,7 +77,8 @@ impl Jitter {
 
     /// The time for which jitter keeps packets in flight, beyond a queue of `aim`.
     pub(super) fn room(&self, rate: f64, aim: f64) -> f64 {
-        // Wi-Fi that saves power delivers only now and then, and needs room for the whole silence. @SIL@
+        // Wi-Fi that saves power delivers only now and then, and needs room for the whole silence.
+        // Earns no path, as none is drawn like that, but such a link is otherwise given up.
         let most = LIMIT.max(self.mean_silence);
         (BUNCH_GAIN * self.mean_ahead / rate - aim).clamp(0.0, most)
     }

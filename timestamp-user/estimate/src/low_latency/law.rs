@@ -99,7 +99,8 @@ impl Law {
     }
 
     /// What a drain leaves out comes back as a burst, so a drain is shallow. But a floor that the last
-    /// drain did not confirm may hide a long queue, and needs a deep one. @DEEP@
+    /// drain did not confirm may hide a long queue, and needs a deep one.
+    /// Earns a queue of 31 ms for five flows, in place of 54.
     fn drained_window(&self) -> f64 {
         let pipe = self.pipe();
         let shallow = if self.floor.is_confirmed { pipe - self.aim } else { 0.0 };
@@ -224,7 +225,8 @@ impl Law {
             if arrival.sent <= self.short_at + self.aim {
                 return;
             }
-            // A flow that has come late has taken the others' queue for the floor. @SOON@
+            // A flow that has come late has taken the others' queue for the floor.
+            // Earns 9 paths.
             self.floor.drain_soon();
         }
         let wanted = self.wanted_window(arrival).max(self.held_window());
@@ -247,7 +249,8 @@ impl Law {
         }
         // A peer that uploads too sends its ACKs with its own bursts, which looks like jitter. Room for
         // that turns into a standing queue, and the peer's upload would yield to it. So the room
-        // gives way to a queue that stands. @SK@
+        // gives way to a queue that stands.
+        // Earns 65% for the smaller of two such uploads, in place of 51%.
         let harmless = self.aim + BURST * self.packet / self.delivery.rate;
         (room - 2.0 * (self.rounds.standing_queue - harmless).max(0.0)).max(0.0)
     }
@@ -255,7 +258,8 @@ impl Law {
     /// Returns the window that the wrapped controller is to back off from: the one that was in use.
     pub(super) fn window_in_use(&self, wrapped: f64) -> f64 {
         let in_use = wrapped.min(self.full_window());
-        // A policer may pass a small part of it, and each round trip on the way down costs packets. @HEAVY@
+        // A policer may pass a small part of it, and each round trip on the way down costs packets.
+        // Earns half the drops of video behind a policer.
         let delivered = self.delivery.round_bytes().filter(|_| self.losses.is_heavy());
         delivered.map_or(in_use, |bytes| bytes.min(in_use))
     }

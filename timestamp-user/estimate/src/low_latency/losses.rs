@@ -14,7 +14,8 @@ const HEAVY: f64 = 0.04;
 const MEMORY: f64 = 200.0;
 
 /// Packets that are found lost together, as in a fade or an outage, have one cause. They count as at
-/// most this many. @SB@
+/// most this many.
+/// Earns 43 paths.
 const BURST: f64 = 2.0;
 
 /// So many packets may be lost beyond a heavy share of all, before bursts count whole.
@@ -24,7 +25,8 @@ const SAVINGS: f64 = 100.0;
 const CHANCE_MEMORY: f64 = 5000.0;
 
 /// Chance strikes at a full buffer too. So each packet earns this many times that chance in *excuses*,
-/// and a loss at a full buffer that finds a whole excuse is no congestion. @EXC@
+/// and a loss at a full buffer that finds a whole excuse is no congestion.
+/// Earns 8 paths.
 const EXCUSE_GAIN: f64 = 2.0;
 
 /// No more excuses are saved up.

@@ -65,22 +65,15 @@ pub(crate) struct Controller {
     /// Found with the first packet, as is the path. Only a binding's connection has one.
     link: Option<(Arc<Hook>, u32)>,
     samples: Vec<Sample>,
-    /// Whether a downcast finds a [`LowLatencyState`], or the wrapped controller.
-    shows_state: bool,
 }
 
 impl Controller {
-    pub(crate) fn new(
-        now: Instant,
-        config: LowLatencyConfig,
-        initial_window: u64,
-        shows_state: bool,
-    ) -> Self {
+    pub(crate) fn new(now: Instant, config: LowLatencyConfig, initial_window: u64) -> Self {
         let mut logic = LowLatency::new(now, Duration::ZERO, config.target, initial_window);
         if !config.ack_times {
             logic.forgo_ack_times();
         }
-        Self { logic, link: None, samples: Vec::new(), shows_state }
+        Self { logic, link: None, samples: Vec::new() }
     }
 }
 
@@ -130,7 +123,7 @@ impl Governor for Controller {
     }
 
     fn state(&self) -> Option<Box<dyn Any>> {
-        self.shows_state.then(|| Box::new(LowLatencyState(self.logic.outlook())) as _)
+        Some(Box::new(LowLatencyState(self.logic.outlook())))
     }
 
     fn window(&self, wrapped: u64) -> u64 {

@@ -30,18 +30,10 @@ pub(super) fn cubic(window: Option<u64>) -> Arc<dyn ControllerFactory> {
     Arc::new(cubic)
 }
 
-/// See [`low_latency::Controller`] for `shows_state`.
-pub(super) fn low_latency(
-    config: LowLatencyConfig,
-    shows_state: bool,
-) -> Arc<dyn ControllerFactory + Send + Sync> {
-    let govern = move |now, window| low_latency::Controller::new(now, config, window, shows_state);
-    Arc::new(Factory { configure: Box::new(cubic), govern: Box::new(govern) })
-}
-
 impl ControllerFactory for LowLatencyConfig {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        low_latency(*self, true).build(now, mtu)
+        let govern = move |now, window| low_latency::Controller::new(now, *self, window);
+        Arc::new(Factory { configure: Box::new(cubic), govern: Box::new(govern) }).build(now, mtu)
     }
 }
 

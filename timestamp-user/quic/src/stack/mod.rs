@@ -127,7 +127,7 @@ impl Binding {
 
     /// Like [`low_latency`](Self::low_latency), with another queueing target of at least 1 ms.
     pub fn low_latency_with(&self, target: Duration) -> Arc<dyn ControllerFactory + Send + Sync> {
-        controller::low_latency(*LowLatencyConfig::default().target(target), false)
+        Arc::new(*LowLatencyConfig::default().target(target))
     }
 
     /// What `TransportConfig::congestion_controller_factory` takes: the stack's CUBIC, inside

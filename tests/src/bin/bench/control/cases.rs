@@ -68,8 +68,9 @@ fn first_upload(change: Change, control: usize) -> (Duration, usize) {
 }
 
 pub(super) fn sharing() {
-    let cases: [fn(); 6] = [
+    let cases: [fn(); 7] = [
         own_flows,
+        different_rtts,
         || block_on(beside_cubic(true)),
         || block_on(beside_cubic(false)),
         || loss("Loss with a queue of 10 ms", |link| link.queue = 15_000),
@@ -97,6 +98,28 @@ fn own_flows() {
         result: format!("{result}. CUBIC: {baseline}"),
         target: "0.9, and 90% use",
         met: ours.fairness() >= 0.9 && ours.used >= 0.9,
+    }
+    .print();
+}
+
+fn different_rtts() {
+    let [ours, cubic] = beside_baseline(|control| {
+        let mut path = usual(steady(12));
+        path.rtt = Duration::from_millis(20);
+        path.extra_rtts = vec![Duration::ZERO, Duration::from_millis(80)];
+        block_on(async {
+            let uplink = Uplink::new(path);
+            let _flows = [uplink.saturate(control).await, uplink.saturate(control).await];
+            uplink.measure(SETTLING, 60.0).await.shares
+        })
+    });
+    let [result, baseline] = [&ours, &cubic]
+        .map(|shares| format!("{:.0}% and {:.0}%", shares[0] * 100.0, shares[1] * 100.0));
+    Row {
+        measure: "The shares of two flows with RTTs of 20 and 100 ms",
+        result: format!("{result}. CUBIC: {baseline}"),
+        target: "a third each",
+        met: ours.iter().all(|&share| share >= 1.0 / 3.0),
     }
     .print();
 }

@@ -85,6 +85,26 @@ pub(super) fn troubles() {
     ];
     compare(&cases[..4]);
     compare(&cases[4..]);
+    compare(&on_long_paths());
+}
+
+fn on_long_paths() -> [Case; 3] {
+    let cases = [
+        case("1% lost in bursts of five, at 100 ms", 12.0, (85, 40), |path| {
+            path.rtt = secs(0.1);
+            path.up.loss = 0.01;
+            path.up.loss_run = 5.0;
+        }),
+        case("Away for 0.3 s in every 12, at 150 ms", 12.0, (80, 40), |path| {
+            path.rtt = secs(0.15);
+            path.outages = [12.0, 24.0, 36.0].map(|start| secs(start)..secs(start + 0.3)).into();
+        }),
+        case("A shaper with a burst of 250 kB, at 180 ms", 12.0, (90, 60), |path| {
+            path.rtt = secs(0.18);
+            path.up.link.burst = 250_000;
+        }),
+    ];
+    cases.map(|case| Case { seconds: 45.0, ..case })
 }
 
 pub(super) fn cellular() -> Vec<(String, Capacity)> {

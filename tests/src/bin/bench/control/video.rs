@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use quicstamp_quic::{Rate, Timestamps};
 use quicstamp_sim::{mbit, secs};
-use quicstamp_testbed::{Capacity, Link};
+use quicstamp_testbed::{Link, Path};
 use quicstamp_tests::quic::{Control, Uplink};
 use quicstamp_tests::{block_on, percentile};
 
@@ -20,8 +20,8 @@ use crate::Row;
 const STEP: Duration = Duration::from_secs(30);
 const SPAN: Duration = Duration::from_millis(200);
 
-struct Run {
-    link: Link,
+pub(super) struct Run {
+    pub(super) link: Link,
     /// When each was captured, at which rate, and how long its last byte took from then.
     frames: Vec<(f64, Rate, Duration)>,
 }
@@ -35,7 +35,7 @@ pub(super) fn run() {
 fn steps() {
     let capacity = steady(20).then(STEP, mbit(5.0)).then(2 * STEP, mbit(20.0));
     let outcomes = together(CONTROLS, |(_, control)| {
-        let Run { link, .. } = stream(capacity.clone(), control, 3 * STEP);
+        let Run { link, .. } = stream(usual(capacity.clone()), control, 3 * STEP);
         let is_back =
             |&wait: &Duration| link.usage(2 * STEP + wait - SPAN..2 * STEP + wait).used >= 0.8;
         let back = (1..150).map(|count| SPAN * count).find(is_back).unwrap_or(STEP);
@@ -56,7 +56,7 @@ fn steps() {
 
 fn start() {
     let [time, cubic] = beside_baseline(|control| {
-        let Run { frames, .. } = stream(steady(12), control, secs(5.0));
+        let Run { frames, .. } = stream(usual(steady(12)), control, secs(5.0));
         let reached = frames.iter().find(|frame| frame.1 >= mbit(5.0));
         reached.map_or(f64::INFINITY, |frame| frame.0 - frames[0].0)
     });
@@ -67,7 +67,7 @@ fn start() {
 
 fn viewer() {
     let outcomes = together([Control::AckTimes, Control::Cubic], |control| {
-        let run = stream(steady(4), control, secs(20.0));
+        let run = stream(usual(steady(4)), control, secs(20.0));
         (percentile(run.frames.iter().map(|frame| frame.1), 50), run.delay(0.0..20.0, 50))
     });
     let ((rate, delay), cubic) = (outcomes[0], outcomes[1]);
@@ -83,7 +83,7 @@ fn viewer() {
 fn stall() {
     let capacity = steady(12).then(secs(10.0), mbit(0.0)).then(secs(11.0), mbit(12.0));
     let delays = beside_baseline(|control| {
-        let run = stream(capacity.clone(), control, secs(15.0));
+        let run = stream(usual(capacity.clone()), control, secs(15.0));
         [9.0..12.0, 12.0..15.0].map(|captured| run.delay(captured, 100))
     });
     let [ours, cubic] = delays.map(|both| both.map(late).join(" and "));
@@ -101,7 +101,7 @@ fn cellular() {
     let traces = if given.is_empty() { links::cellular() } else { given.clone() };
     let outcomes = together(&traces, |(_, trace)| {
         beside_baseline(|control| {
-            let run = stream(trace.clone(), control, secs(seconds));
+            let run = stream(usual(trace.clone()), control, secs(seconds));
             let used = run.link.usage(secs(SETTLING)..secs(seconds)).used * 100.0;
             format!("{used:.0}%, {}", late(run.delay(SETTLING..seconds, 95)))
         })
@@ -111,16 +111,16 @@ fn cellular() {
     }
 }
 
-fn late(delay: Duration) -> String {
+pub(super) fn late(delay: Duration) -> String {
     match delay {
         Duration::MAX => "never whole".into(),
         delay => format!("{} ms", delay.as_millis()),
     }
 }
 
-fn stream(capacity: Capacity, control: Control, duration: Duration) -> Run {
+pub(super) fn stream(path: Path, control: Control, duration: Duration) -> Run {
     block_on(async {
-        let uplink = Uplink::new(usual(capacity));
+        let uplink = Uplink::new(path);
         let (flow, start, mut captures) =
             (uplink.connect(control).await, uplink.path().start, Vec::new());
         let connection = &flow.connection;
@@ -146,7 +146,7 @@ fn stream(capacity: Capacity, control: Control, duration: Duration) -> Run {
 }
 
 impl Run {
-    fn delay(&self, captured: Range<f64>, percent: usize) -> Duration {
+    pub(super) fn delay(&self, captured: Range<f64>, percent: usize) -> Duration {
         let frames = self.frames.iter().filter(|frame| captured.contains(&frame.0));
         percentile(frames.map(|frame| frame.2), percent)
     }
