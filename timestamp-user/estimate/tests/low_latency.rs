@@ -27,5 +27,5 @@ fn rare_bursts_are_chance() {
 
 #[test]
 fn a_peer_that_rarely_acknowledges_cannot_pass_heavy_loss_off_as_bursts() {
-    assert_eq!(verdicts(200, 50)[3..], [true; 17]);
+    assert_eq!(verdicts(200, 50)[6..], [true; 14]);
 }

@@ -9,7 +9,7 @@ use quicstamp_proto::Rate;
 pub(super) const LEAST: f64 = 6_250.0;
 
 /// What is owed beyond the usual is made up for over this many seconds.
-const HORIZON: f64 = 0.25;
+const HORIZON: f64 = 0.2;
 
 /// Fewer bytes at once may be ACKs, which nobody acknowledges.
 const DATA: f64 = 400.0;

@@ -32,7 +32,7 @@ const LONE_GAIN: f64 = 1.3;
 /// The rate rises to at most this many times what the flow delivers. A token bucket passes a burst at
 /// any speed, which says nothing about its rate.
 /// Earns a queue under 60 ms behind a shaper, in place of 160.
-const MOST_GAIN: f64 = 1.6;
+const MOST_GAIN: f64 = 1.5;
 
 /// It may return at once to what the flow has delivered within about this many seconds.
 /// Earns 12 paths.

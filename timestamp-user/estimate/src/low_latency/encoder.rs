@@ -2,13 +2,14 @@
 
 use super::backlog::{Backlog, LEAST};
 
+/// The rate before any ACK: 1 Mbit/s.
 const FIRST: f64 = 125_000.0;
 
 /// The share of the capacity that is for payload. The rest is for headers, and for frames that vary.
 const SHARE: f64 = 0.87;
 
 /// By how much the rate may exceed what is usually delivered.
-const LEAD: f64 = 1.6;
+const LEAD: f64 = 1.5;
 
 /// What is usual is what four of five spans of this many seconds reach. No single frame moves that.
 const SPAN: f64 = 0.15;
@@ -16,20 +17,19 @@ const SPAN: f64 = 0.15;
 /// At the start the rate is this many times the last span's, for as long as deliveries keep growing.
 /// Earns no path, as the start is not judged there, but 5 Mbit/s within 0.7 s.
 const START_LEAD: f64 = 1.8;
-const START_SPAN: f64 = 0.1;
+
+/// Deliveries grow if they are this many times those of two spans before.
 const START_GROWTH: f64 = 1.1;
 
-/// It does so only up to here. A policer that has let a faster start pass would drop more afterwards.
+/// The start ends at this rate. A policer that has let a faster start pass would drop more afterwards.
 const START_LIMIT: f64 = 750_000.0;
 
-/// While data waits at the sender, the share falls by so much in a second, up to [`RELIEF`]. That is
-/// for an encoder that makes more than it is told, and for packets that are sent again.
-/// Earns 21 paths.
-const RELIEF_RATE: f64 = 0.5;
+/// Once data has waited at the sender for a span, the rate is this much lower. That is for an encoder
+/// that makes more than it is told, and for packets that are sent again. Earns 21 paths.
 const RELIEF: f64 = 0.3;
 
 /// A frame has this long, beyond the pipe, before it counts as waiting.
-const SLACK: f64 = 0.04;
+const SLACK: f64 = 0.03;
 
 /// What is known at the end of an ACK.
 #[derive(Clone, Copy, Debug)]
@@ -77,7 +77,7 @@ impl Encoder {
 
     pub(super) fn update(&mut self, now: f64, path: Path) {
         let elapsed = now - self.span_start;
-        if elapsed >= if self.is_starting { START_SPAN } else { SPAN } {
+        if elapsed >= SPAN {
             self.spans.rotate_right(1);
             self.spans[0] = self.span_bytes / elapsed;
             (self.span_start, self.span_bytes) = (now, 0.0);
@@ -94,7 +94,7 @@ impl Encoder {
         if path.app_limited {
             self.drained = now;
         }
-        let relief = (RELIEF_RATE * (now - self.drained - SPAN)).clamp(0.0, RELIEF);
+        let relief = if now > self.drained + SPAN { RELIEF } else { 0.0 };
         let usual = self.rate * (path.pipe + SLACK);
         self.backlog.update(
             now,

@@ -34,12 +34,12 @@ const CREDIT: f64 = 0.1;
 /// Earns 11 paths.
 const DRIFT: f64 = 0.0002;
 
-/// A queue of more than this many aims that stays flat while the delivery rate falls to [`COLLAPSE`] is
-/// no queue, but a longer route. The floor follows without waiting for a drain.
-/// Earns 91% of a link whose route keeps changing, in place of 83%.
-const PLATEAU: f64 = 2.0;
+/// A queue of more than this many aims is long: more than flows keep that share it.
+pub(super) const LONG: f64 = 2.4;
 
-/// See [`PLATEAU`]. This is a share of the rate at the plateau's start.
+/// A long queue that stays flat while the delivery rate falls to this share is no queue, but a longer
+/// route. The floor follows without waiting for a drain.
+/// Earns 91% of a link whose route keeps changing, in place of 83%.
 const COLLAPSE: f64 = 0.4;
 
 #[derive(Clone, Copy, Debug)]
@@ -179,7 +179,7 @@ impl Floor {
 
     /// A round has ended in which `queue` stood, and the delivery rate is now `rate`.
     pub(super) fn on_round(&mut self, queue: f64, rate: f64, aim: f64) {
-        if (queue - self.plateau.queue).abs() > NOISE || queue <= PLATEAU * aim {
+        if (queue - self.plateau.queue).abs() > NOISE || queue <= LONG * aim {
             self.plateau = Plateau { queue, rate };
         } else if rate < COLLAPSE * self.plateau.rate {
             self.level += queue.min(self.plateau.queue);

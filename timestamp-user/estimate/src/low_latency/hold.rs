@@ -8,14 +8,11 @@
 //! Earns, on ACK times: 34 starved paths in place of 109. It costs video 9 points of good paths where
 //! the way back is clean.
 
-use super::floor::NOISE;
+use super::floor::{LONG, NOISE};
 use super::rounds::Round;
 
-/// A queue is long beyond this many aims, and two packets' time. Flows that share a queue keep it
-/// shorter. An application-limited flow has no window to claim its share with, so one aim is long for it.
-const LONG: f64 = 2.5;
-
-/// A flow has yielded once it is below this share of its usual rate.
+/// A flow has yielded once it is below this share of its usual rate. A holding flow that has to drain a
+/// queue goes down to it, and no further.
 const YIELDED: f64 = 0.8;
 
 /// The evidence and the usual rate fade over this many seconds.
@@ -24,16 +21,10 @@ const MEMORY: f64 = 25.0;
 /// This many seconds of evidence start a hold.
 const ENOUGH: f64 = 0.3;
 
-/// No more is kept, so that a hold ends at most 30 s after the last evidence.
-const MOST_EVIDENCE: f64 = 1.0;
-
 /// A queue that grows by more than this many seconds in a second, for two rounds, is taken for the
 /// flow's own. The link has narrowed, or the held rate was too high.
 /// Earns 16 paths on ACK times.
 const STEEP: f64 = 0.1;
-
-/// The usual rate is then this share of what the flow delivers, which drains that queue.
-const RETREAT: f64 = 0.9;
 
 /// The flow yields to any delay beyond this, whoever causes it.
 const MOST_DELAY: f64 = 0.25;
@@ -72,8 +63,9 @@ impl Hold {
     }
 
     /// The window that carries the held rate through `queue`.
-    pub(super) fn window(&self, pipe: f64, queue: f64) -> f64 {
-        self.rate() * (pipe + queue.min(MOST_DELAY))
+    pub(super) fn window(&self, pipe: f64, queue: f64, is_draining: bool) -> f64 {
+        let share = if is_draining { YIELDED } else { 1.0 };
+        share * self.rate() * (pipe + queue.min(MOST_DELAY))
     }
 
     pub(super) fn on_round(&mut self, round: Round, flow: Flow, aim: f64) {
@@ -86,14 +78,14 @@ impl Hold {
         let is_own = round.queue > MOST_DELAY || is_long && is_steep && self.was_steep;
         self.was_steep = is_steep;
         if is_own {
-            self.usual = RETREAT * round.delivered;
+            self.usual = YIELDED * round.delivered;
         }
 
         let has_fallen = round.growth < -NOISE;
         if !is_long {
             self.usual += (flow.rate.min(flow.allowed) - self.usual).max(0.0) / 2.0;
         } else if self.had_yielded && !has_fallen && flow.rate < YIELDED * self.usual {
-            self.evidence = (self.evidence + round.length).min(MOST_EVIDENCE);
+            self.evidence += round.length;
         }
         self.had_yielded = is_long && flow.allowed < YIELDED * self.usual;
         // Stamps show the delay ahead alone, and the flow must yield to all of that.
@@ -102,6 +94,8 @@ impl Hold {
         }
     }
 
+    /// Flows that share a queue keep it shorter than this. An application-limited flow has no window to
+    /// claim its share with, so it dwindles in a much shorter queue.
     fn long_queue(&self, flow: Flow, aim: f64) -> f64 {
         if flow.is_app_limited {
             aim + 2.0 * flow.packet / self.usual.max(1.0)

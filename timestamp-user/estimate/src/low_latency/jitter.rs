@@ -11,10 +11,9 @@ const BUNCH_SPEED: f64 = 20.0;
 /// The means over bunches span this many packets.
 const BUNCH_MEMORY: f64 = 200.0;
 
-/// The mean packet has half a bunch ahead of it, and jitter holds up about four bunches at a time. So
-/// the window needs room for this many times the bytes ahead.
-/// Earns 46 paths.
-const BUNCH_GAIN: f64 = 8.0;
+/// Jitter at its worst is about this many times its mean effect. The mean packet has half a bunch ahead
+/// of it, and jitter holds up three or four bunches at a time. Earns 46 paths.
+const GAIN: f64 = 7.0;
 
 /// Jitter counts for at most this long, since on a radio link the room for it turns into queue.
 const LIMIT: f64 = 0.03;
@@ -22,13 +21,8 @@ const LIMIT: f64 = 0.03;
 /// The mean wait of packets that came alone spans this many of them.
 const LONE_MEMORY: f64 = 16.0;
 
-/// That mean is a queue's, or a timer's, up to here. Beyond, it is jitter.
+/// Up to here, that mean comes from a queue or a timer. Beyond, it is jitter.
 const LONE_SLACK: f64 = 0.0025;
-
-/// The last packet of a burst is held up by the latest of all before it. That is about this many times
-/// what holds up a packet alone.
-/// Earns 13 paths, and 90% of a link for video under jitter, in place of 17%.
-const LONE_GAIN: f64 = 6.0;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Jitter {
@@ -70,9 +64,10 @@ impl Jitter {
 
     /// The part of a wait that jitter explains. A competing flow's queue holds up lone packets too, but
     /// makes no bunches. So both signs must agree.
+    /// Earns 13 paths, and 90% of a link for video under jitter, in place of 17%.
     pub(super) fn explained_wait(&self, rate: f64) -> f64 {
-        let by_bunches = (BUNCH_GAIN * self.mean_ahead / rate).min(LIMIT);
-        (LONE_GAIN * (self.lone_wait - LONE_SLACK)).clamp(0.0, by_bunches)
+        let by_bunches = (GAIN * self.mean_ahead / rate).min(LIMIT);
+        (GAIN * (self.lone_wait - LONE_SLACK)).clamp(0.0, by_bunches)
     }
 
     /// The time for which jitter keeps packets in flight, beyond a queue of `aim`.
@@ -80,6 +75,6 @@ impl Jitter {
         // Wi-Fi that saves power delivers only now and then, and needs room for the whole silence.
         // Earns no path, as none is drawn like that, but such a link is otherwise given up.
         let most = LIMIT.max(self.mean_silence);
-        (BUNCH_GAIN * self.mean_ahead / rate - aim).clamp(0.0, most)
+        (GAIN * self.mean_ahead / rate - aim).clamp(0.0, most)
     }
 }

@@ -35,9 +35,6 @@ const ACK_DELAY: f64 = 0.025;
 /// quinn's pacer sends this many packets at once.
 const BURST: f64 = 10.0;
 
-/// During a hold, a drain keeps this share of the held window. A deeper one would waste the link.
-const HELD_IN_DRAIN: f64 = 0.75;
-
 /// No packet is overtaken by this long. A time that goes back further follows a false stamp, or a step
 /// of the peer's clock.
 const STEP: f64 = 1.0;
@@ -104,11 +101,11 @@ impl Law {
     fn drained_window(&self) -> f64 {
         let pipe = self.pipe();
         let shallow = if self.floor.is_confirmed { pipe - self.aim } else { 0.0 };
-        (self.delivery.rate * shallow.max(pipe / 2.0)).max(HELD_IN_DRAIN * self.held_window())
+        (self.delivery.rate * shallow.max(pipe / 2.0)).max(self.held_window(true))
     }
 
-    fn held_window(&self) -> f64 {
-        self.hold.window(self.pipe(), self.rounds.recent_queue)
+    fn held_window(&self, is_draining: bool) -> f64 {
+        self.hold.window(self.pipe(), self.rounds.recent_queue, is_draining)
     }
 
     /// The same as [`window`](Self::window), apart from drains.
@@ -229,7 +226,7 @@ impl Law {
             // Earns 9 paths.
             self.floor.drain_soon();
         }
-        let wanted = self.wanted_window(arrival).max(self.held_window());
+        let wanted = self.wanted_window(arrival).max(self.held_window(false));
         // The window grows no faster than in slow start.
         self.full = wanted.min(self.full + arrival.bytes);
     }

@@ -18,9 +18,6 @@ const MEMORY: f64 = 200.0;
 /// Earns 43 paths.
 const BURST: f64 = 2.0;
 
-/// So many packets may be lost beyond a heavy share of all, before bursts count whole.
-const SAVINGS: f64 = 100.0;
-
 /// The chance of a loss is a mean over this many packets that met no full buffer.
 const CHANCE_MEMORY: f64 = 5000.0;
 
@@ -40,7 +37,8 @@ pub(super) struct Losses {
     deepest: f64,
     /// The share of the recent packets that were lost.
     share: f64,
-    /// All lost packets, less a [`HEAVY`] share of all acknowledged ones.
+    /// All lost packets, less a [`HEAVY`] share of all acknowledged ones. What is not lost of that
+    /// share is saved up, for at most [`CHANCE_MEMORY`] packets.
     debt: f64,
     /// The packets that have met no full buffer.
     packets: f64,
@@ -52,7 +50,12 @@ pub(super) struct Losses {
 impl Losses {
     /// A buffer is taken to hold the aim, until heavy losses say otherwise.
     pub(super) fn new(aim: f64) -> Self {
-        Self { deepest: aim, debt: -SAVINGS, packets: MEMORY / 2.0, ..Self::default() }
+        Self {
+            deepest: aim,
+            debt: -HEAVY * CHANCE_MEMORY,
+            packets: MEMORY / 2.0,
+            ..Self::default()
+        }
     }
 
     fn is_full(&self) -> bool {
@@ -65,7 +68,7 @@ impl Losses {
 
     pub(super) fn on_ack(&mut self) {
         self.share -= self.share / MEMORY;
-        self.debt = (self.debt - HEAVY).max(-SAVINGS);
+        self.debt = (self.debt - HEAVY).max(-HEAVY * CHANCE_MEMORY);
         if !self.is_full() {
             let kept = 1.0 - 1.0 / CHANCE_MEMORY;
             self.packets = self.packets * kept + 1.0;

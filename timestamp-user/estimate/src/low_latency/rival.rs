@@ -1,22 +1,24 @@
-//! Notices a flow that fills any buffer, such as CUBIC. Its queue will never go, so it has to count
-//! as pipe, or this flow would starve.
+//! Notices a *rival*: a competing flow that fills any buffer, such as CUBIC. Its queue will never go,
+//! so it has to count as pipe, or this flow would starve.
+//!
+//! A drain that ends high has met a rival's queue or a longer route. A route then stays where it is,
+//! but a rival's queue keeps moving.
 //!
 //! Earns 30% of a link beside CUBIC, in place of 7%.
 
 use super::arrivals::Arrival;
 use super::floor::NOISE;
 
-/// A drain that ends this many aims above where the floor once rested has left a queue, or found a
-/// longer route.
+/// A drain ends high if that is this many aims above where the floor last rested.
 const HIGH: f64 = 3.0;
 
-/// A route does not move to a new height twice within so many drains, but a rival's queue does.
+/// A route does not move to a new height twice within this many drains, but a rival's queue does.
 const RECENT: u32 = 3;
 
-/// The floor of a route rests: so many drains in a row end where the one before did.
+/// The floor rests once this many drains in a row have ended where the one before did.
 const REST: u32 = 2;
 
-/// How long a rival is remembered otherwise, which outlasts the time between its losses.
+/// Unless the floor rests, a rival is remembered this long. That outlasts the time between its losses.
 const MEMORY: f64 = 30.0;
 
 /// Beside a rival, the pipe beyond this counts twice. So the extra queue goes when the rival's does.
@@ -24,12 +26,15 @@ const SHORT_PIPE: f64 = 0.04;
 
 #[derive(Clone, Debug)]
 pub(super) struct Rival {
-    /// The lowest floor since it last rested.
+    /// The lowest floor since the floor last rested.
     base: f64,
-    /// Where the last drain ended, and how many drains ago that last moved, and last moved high.
+    /// Where the last drain ended.
     bottom: f64,
+    /// The drains in a row that have ended where the one before did.
     still: u32,
+    /// The drains since one last ended high, and at a new height.
     since_high: u32,
+    /// A rival is there until this time.
     until: f64,
 }
 
@@ -55,16 +60,18 @@ impl Rival {
     /// A drain has ended at `bottom`.
     pub(super) fn on_drain(&mut self, now: f64, bottom: f64, aim: f64) {
         let aim = aim.max(2.0 * NOISE);
-        let has_moved = (bottom - std::mem::replace(&mut self.bottom, bottom)).abs() > aim / 2.0;
+        let has_moved = (bottom - self.bottom).abs() > aim / 2.0;
+        self.bottom = bottom;
         self.still = if has_moved { 0 } else { self.still.saturating_add(1) };
         self.since_high = self.since_high.saturating_add(1);
         if self.still >= REST {
-            (self.base, self.until) = (bottom, f64::NEG_INFINITY);
-        } else if has_moved
-            && bottom > self.base + HIGH * aim
-            && std::mem::take(&mut self.since_high) <= RECENT
-        {
-            self.until = now + MEMORY;
+            self.base = bottom;
+            self.until = f64::NEG_INFINITY;
+        } else if has_moved && bottom > self.base + HIGH * aim {
+            if self.since_high <= RECENT {
+                self.until = now + MEMORY;
+            }
+            self.since_high = 0;
         }
     }
 }
