@@ -153,12 +153,13 @@ impl Flow {
         let window = self.window();
         self.wake = None;
         while !self.source.is_empty() && self.recovery.in_flight + PACKET < window {
-            if let Err(due) = self.pacer.take(sim.now, window, self.recovery.smoothed) {
+            if let Err(due) = self.pacer.check(sim.now, window, self.recovery.smoothed) {
                 // tokio's timers end on a millisecond.
                 self.wake = Some(Duration::from_millis(due.as_millis() as u64 + 1));
                 break;
             }
             if let Some(part) = self.source.take() {
+                self.pacer.on_sent(part.size());
                 self.transmit(sim, part, opposite.as_deref_mut());
             }
         }

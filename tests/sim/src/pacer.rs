@@ -14,8 +14,8 @@ impl Pacer {
         Self { tokens: f64::INFINITY, filled: now }
     }
 
-    /// Takes a packet's tokens, or says when the bucket is full again.
-    pub(crate) fn take(
+    /// Succeeds if a full packet may be sent, and else says when the bucket is full again.
+    pub(crate) fn check(
         &mut self,
         now: Duration,
         window: u64,
@@ -32,7 +32,10 @@ impl Pacer {
         if self.tokens < packet {
             return Err(now + secs((size - self.tokens) / (1.25 * rate)));
         }
-        self.tokens -= packet;
         Ok(())
+    }
+
+    pub(crate) fn on_sent(&mut self, size: u64) {
+        self.tokens -= size as f64;
     }
 }

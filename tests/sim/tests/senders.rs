@@ -33,6 +33,64 @@ fn video_keeps_its_rate_through_jitter_and_on_a_slow_link() {
     }
 }
 
+#[test]
+fn video_at_60_frames_a_second_keeps_its_rate_through_jitter() {
+    for control in [Stamps, AckTimes] {
+        for mut path in seeded(&path(12.0, 40.0)) {
+            path.up.jitter = secs(0.01);
+            let mut sim = Sim::new(path);
+            let period = secs(1.0) / 60;
+            sim.add(control).source = Source::encoder(period, move |_, rate| rate.bytes_in(period));
+            expect(sim.measure(10.0, 30.0), 0.76, 60.0);
+        }
+    }
+}
+
+#[test]
+fn audio_under_jitter_keeps_the_first_rate_on_offer() {
+    for control in [Stamps, AckTimes] {
+        for mut path in seeded(&path(12.0, 40.0)) {
+            path.up.jitter = secs(0.01);
+            let mut sim = Sim::new(path);
+            sim.add(control).source = Source::encoder(secs(0.02), |_, _| 100);
+            sim.run(30.0);
+            let rate = sim.flows[0].target_rate(sim.instant());
+            assert!(rate >= mbit(0.3), "{control:?}: {rate}");
+        }
+    }
+}
+
+#[test]
+fn a_slide_after_small_frames_is_about_as_quick_as_on_cubic() {
+    for mut path in seeded(&path(20.0, 40.0)) {
+        path.up.jitter = secs(0.01);
+        let [stamps, ack_times, cubic] = [Stamps, AckTimes, Cubic].map(|control| {
+            let mut sim = Sim::new(path.clone());
+            let size = |frame, _| if frame % 50 == 49 { 300_000 } else { 1400 };
+            sim.add(control).source = Source::encoder(secs(0.1), size);
+            sim.run(23.0);
+            sim.flows[0].source.messages[199].delay().unwrap()
+        });
+        let most = cubic.mul_f64(1.25) + path.rtt;
+        assert!(stamps.max(ack_times) <= most, "{stamps:?}, {ack_times:?} and {cubic:?}");
+    }
+}
+
+#[test]
+fn video_keeps_a_share_beside_cubic() {
+    for control in [Stamps, AckTimes] {
+        for queue in [60_000, 150_000, 450_000] {
+            let mut sim = Sim::new(steady(12.0));
+            sim.path.up.link.queue = queue;
+            sim.add(control).source = Source::video().in_datagrams();
+            sim.run(5.0);
+            sim.add(Cubic);
+            let usage = sim.measure(10.0, 60.0);
+            assert!(usage.shares.iter().all(|&share| share >= 0.125), "{queue}: {usage:.3?}");
+        }
+    }
+}
+
 /// The seconds that 200 kB take on 50 Mbit/s, after 3 MB and then `polls` responses of 200 bytes.
 fn fetch_after_polls(control: Control, polls: usize, jitter: f64) -> f64 {
     let mut responses = vec![(3_000_000, secs(1.0))];

@@ -186,7 +186,9 @@ async fn discard(server: Endpoint, frames: Frames) {
                 tokio::select! {
                     stream = connection.accept_uni() => {
                         let mut stream = stream.ok()?;
-                        while stream.read_chunk(usize::MAX, true).await.ok()?.is_some() {}
+                        tokio::spawn(async move {
+                            while let Ok(Some(_)) = stream.read_chunk(usize::MAX, true).await {}
+                        });
                     }
                     streams = connection.accept_bi() => drop(tokio::spawn(fill(streams.ok()?.0, ENDLESS))),
                     datagram = connection.read_datagram() => {

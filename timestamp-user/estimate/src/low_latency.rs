@@ -4,9 +4,9 @@
 //! window, [`losses`] tells a full buffer from chance, and [`encoder`] offers a rate. Within them,
 //! times are seconds since the controller was made, sizes are bytes, and rates are bytes a second.
 //!
-//! A comment that starts with "Earns" says what the simulator loses when that one rule is taken out.
-//! Its *paths* are the good runs of 1,000: 200 drawn paths under 30 Mbit/s for each sender of the
-//! wide population and for the narrow one. Five paths or fewer are noise.
+//! A comment that starts with "Earns" says what is lost in the simulator, `tests/sim`, when that one rule
+//! is taken out. "Earns 12 paths" means that 12 fewer of 1,000 runs serve their user well. Those runs
+//! are the five kinds of sender of `bench population`, each on 200 random paths under 30 Mbit/s.
 
 mod arrivals;
 mod backlog;
@@ -164,7 +164,9 @@ impl LowLatency {
         let allowed = PUSH * wrapped as f64 / self.rtt;
         let law = self.law.as_ref();
         let path = encoder::Path {
-            capacity: law.and_then(Law::capacity).map_or(allowed, |rate| rate.min(allowed)),
+            capacity: law
+                .and_then(|law| law.capacity(now))
+                .map_or(allowed, |rate| rate.min(allowed)),
             pipe: law.map_or(self.rtt, Law::unloaded_rtt),
             in_flight: in_flight as f64,
             app_limited,
@@ -175,9 +177,10 @@ impl LowLatency {
 
     /// So many bytes are newly found to be lost. Returns whether that is congestion. If not, tell
     /// neither [`on_congestion`](Self::on_congestion) nor the wrapped controller.
-    pub fn on_loss(&mut self, _now: Instant, bytes: u64) -> bool {
+    pub fn on_loss(&mut self, now: Instant, bytes: u64) -> bool {
         let packets = bytes.div_ceil(self.packet_size) as f64;
-        self.law.as_mut().is_none_or(|law| law.losses.on_loss(packets))
+        let now = self.time(now);
+        self.law.as_mut().is_none_or(|law| law.on_loss(now, packets))
     }
 
     /// A packet that was sent at `sent` is lost or marked. Tell the wrapped controller afterwards.

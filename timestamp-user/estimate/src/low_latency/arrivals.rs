@@ -12,7 +12,8 @@ use super::seconds;
 /// A stamp that is late, or lost with its ACK, is waited for this long.
 const PATIENCE: f64 = 0.05;
 
-/// Stamps have stopped when ACKs come without for this long, and are back when none has for as long.
+/// Stamps count as stopped once ACKs have lacked them for this long. They count as back once no ACK has
+/// had to stand in for a stamp for this long.
 const SILENCE: f64 = 0.5;
 
 /// What a [`LowLatency`](super::LowLatency) controller goes by.
@@ -132,7 +133,7 @@ impl Arrivals {
         }
         if self.may_use_acks && (!self.has_stamps || now > since + PATIENCE) {
             let bytes = std::mem::take(&mut self.bytes);
-            // ACKs that only follow a recent stamp are no sign that stamps are rare.
+            // An ACK that comes soon after a stamp does not show that stamps are missing.
             if now > since + PATIENCE {
                 self.stood_in = now;
             }

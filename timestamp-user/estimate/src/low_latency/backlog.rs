@@ -36,7 +36,8 @@ impl Backlog {
         Rate::from_bps((8.0 * rate.max(LEAST)) as u64)
     }
 
-    /// It grows evenly up to the usual, and from there ever more slowly to where the rate is zero.
+    /// The bytes that are owed at `now`, if no ACK comes. They grow at the base rate up to the usual
+    /// amount. Beyond that the rate falls as they grow, so they approach a limit exponentially.
     fn owed(&self, now: f64) -> f64 {
         let elapsed = self.since.map_or(0.0, |since| (now - since).max(0.0));
         let even = ((self.usual - self.owed) / self.base).clamp(0.0, elapsed);

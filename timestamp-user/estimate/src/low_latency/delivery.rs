@@ -23,7 +23,7 @@ const STANDING: f64 = 1.0 / 3.0;
 /// The link counts as busy for this many times the excess wait. Otherwise, flows whose packets come in
 /// clumps would each see the whole link.
 /// Earns 12 paths, and halves the queue of five flows.
-const STANDING_GAIN: f64 = 5.0;
+const STANDING_GAIN: f64 = 6.0;
 
 /// A packet that has not waited shows only that the link has room for more. It counts as served at this
 /// many times what the flow delivers.
@@ -38,10 +38,10 @@ const MOST_GAIN: f64 = 1.5;
 /// Earns 12 paths.
 const PEAK_MEMORY: f64 = 10.0;
 
-/// While the sender is application-limited, a packet takes at most this many times its own bytes off
-/// the window. So a few small responses cannot undo what large ones have shown.
+/// An application-limited sender that uses less than this share of the rate has not tested the rate.
+/// Only a long queue lowers it then. So polls or audio cannot undo what a large response has shown.
 /// Earns 27 paths.
-const MOST_FALL: f64 = 4.0;
+const TESTED: f64 = 0.55;
 
 /// What the law knows about an arrival, beside the arrival itself.
 #[derive(Clone, Copy, Debug)]
@@ -53,8 +53,8 @@ pub(super) struct Observation {
     /// The part of a wait that jitter explains.
     pub(super) jitter: f64,
     pub(super) is_app_limited: bool,
-    /// The round trip that the window is sized for.
-    pub(super) round_trip: f64,
+    /// Whether the last few packets have all met a long queue.
+    pub(super) is_queue_long: bool,
 }
 
 /// Running totals, as of one ACK.
@@ -100,8 +100,8 @@ impl Delivery {
             let measured =
                 (self.totals.bytes - old.bytes) / (self.totals.busy - old.busy).max(1e-6);
             let highest = self.rate.max(MOST_GAIN * delivered).max(self.peak);
-            let fall = MOST_FALL * bytes / seen.round_trip;
-            let lowest = if seen.is_app_limited { self.rate - fall } else { 0.0 };
+            let is_untested = seen.is_app_limited && delivered < TESTED * self.rate;
+            let lowest = if is_untested && !seen.is_queue_long { self.rate } else { 0.0 };
             self.rate = measured.min(highest).max(lowest).max(1.0);
             self.is_measured = true;
         }
@@ -127,7 +127,7 @@ impl Delivery {
         // ACK times carry the peer's pauses, which are as misleading as the sender's own.
         let is_doubtful = seen.is_app_limited || !arrival.is_stamped;
         // A packet's own time on the link is no standing queue. Earns 31 paths.
-        let own_time = if is_doubtful { arrival.bytes / self.rate } else { 0.0 };
+        let own_time = if seen.is_app_limited { arrival.bytes / self.rate } else { 0.0 };
         let waited = if is_doubtful { (seen.waited - seen.jitter).max(0.0) } else { seen.waited };
         waited + STANDING_GAIN * (waited - own_time - STANDING * aim).max(0.0)
     }

@@ -19,9 +19,9 @@ const PERIOD_PIPES: f64 = 16.0;
 /// A drain waits for other flows' drains until the queue has not fallen for this long.
 const PATIENCE: f64 = 0.15;
 
-/// A drain may end above the floor. If the queue fell during that drain, the link was full, and the rest
-/// is likely other flows' queue. So the floor rises by the difference, less this many times that fall.
-/// Otherwise flows that are out of step would lift each other's floors.
+/// A drain may end above the floor, because the route has grown or because other flows' queue is left. If
+/// the queue fell during the drain, the link was full, which speaks for the second. So the floor rises
+/// by `height - DOUBT * fall`. Otherwise flows that are out of step would lift each other's floors.
 /// Earns a queue of 31 ms for five flows, in place of 81.
 const DOUBT: f64 = 5.0;
 
@@ -132,7 +132,7 @@ impl Floor {
         let &Arrival { now, sent, .. } = arrival;
         let Context { gap, pipe, own_time, has_rival } = context;
         let transit = arrival.transit();
-        // Of two packets in a row, one at least has not waited for its ACK or for the other.
+        // One packet may be late for a delayed ACK, so a drain starts from the lower of the last two.
         let lower = transit.min(self.previous);
         self.previous = transit;
         self.level = (self.level + DRIFT * gap).min(transit);
@@ -143,10 +143,13 @@ impl Floor {
         }
 
         let is_at = |level: f64, transit: f64| (transit - level).abs() < NOISE + own_time;
+        // A floor that is in doubt is checked again soon, which finds a rival sooner.
+        let is_settled = self.is_confirmed || has_rival;
+        let period = if is_settled { PERIOD.max(PERIOD_PIPES * pipe) } else { PERIOD };
         match self.phase {
             // A queue that empties by itself needs no drain.
             Phase::Steady if is_at(self.level, transit) => self.lowest_at = sent,
-            Phase::Steady if now < self.lowest_at + PERIOD.max(PERIOD_PIPES * pipe) => {}
+            Phase::Steady if now < self.lowest_at + period => {}
             Phase::Steady | Phase::Due => {
                 self.bottom = lower;
                 self.mark = lower;
@@ -168,7 +171,8 @@ impl Floor {
                 let fall = if has_rival { 0.0 } else { drain.before - self.bottom };
                 let rise = self.bottom - self.level;
                 self.level += (rise - DOUBT * fall).max(CREDIT * rise);
-                // However slow the link, the rate gets two round trips to be measured in.
+                // On a very slow link, put the next drain off until the rate has had two round trips
+                // to be measured in.
                 self.lowest_at = self.lowest_at.max(now + 2.0 * (now - sent) - PERIOD);
                 self.is_confirmed = is_at(drain.level, self.bottom);
                 self.phase = Phase::Steady;

@@ -5,8 +5,8 @@
 //! of that kind are *evidence*. With enough of it the flow *holds* the rate that it has whenever the
 //! delay is gone. Evidence fades, so the flow yields again now and then, and tests the delay anew.
 //!
-//! Earns, on ACK times: 34 starved paths in place of 109. It costs video 9 points of good paths where
-//! the way back is clean.
+//! Earns, on ACK times, 34 runs with under half of CUBIC's rate, in place of 109. It has a cost: where
+//! the way back is clean, 80% of the video runs are good in place of 89%.
 
 use super::floor::{LONG, NOISE};
 use super::rounds::Round;
@@ -100,7 +100,7 @@ impl Hold {
         if flow.is_app_limited {
             aim + 2.0 * flow.packet / self.usual.max(1.0)
         } else {
-            LONG * aim + 2.0 * flow.packet / flow.rate
+            LONG * aim + 1.5 * flow.packet / flow.rate
         }
     }
 }

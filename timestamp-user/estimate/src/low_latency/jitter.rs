@@ -21,7 +21,7 @@ const LIMIT: f64 = 0.03;
 /// The mean wait of packets that came alone spans this many of them.
 const LONE_MEMORY: f64 = 16.0;
 
-/// Up to here, that mean comes from a queue or a timer. Beyond, it is jitter.
+/// A mean wait of lone packets up to this long comes from a queue or a timer. The rest is jitter.
 const LONE_SLACK: f64 = 0.0025;
 
 #[derive(Clone, Debug, Default)]

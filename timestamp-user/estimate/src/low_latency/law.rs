@@ -6,7 +6,7 @@
 
 use super::arrivals::Arrival;
 use super::delivery::{Delivery, Observation};
-use super::floor::{self, Floor, NOISE};
+use super::floor::{self, Floor, LONG, NOISE};
 use super::hold::{self, Hold};
 use super::jitter::Jitter;
 use super::losses::Losses;
@@ -126,9 +126,14 @@ impl Law {
         self.pipe() + if self.hold.is_on() { self.rounds.standing_queue } else { 0.0 }
     }
 
-    /// What the path offers, once a round trip has shown that.
-    pub(super) fn capacity(&self) -> Option<f64> {
-        self.delivery.is_measured.then_some(self.delivery.rate.max(self.hold.rate()))
+    /// What the path offers to an encoder, once a round trip has shown that.
+    pub(super) fn capacity(&self, now: f64) -> Option<f64> {
+        // In a rival's queue the delivery rate is only what the flow has sent. An encoder that stayed
+        // below that would dwindle to nothing, so it gets the same claim as the window.
+        // Earns 3.8 Mbit/s of 12 for video beside CUBIC, in place of 0.2.
+        let pipe = self.pipe().max(NOISE);
+        let gain = 1.0 + self.rival.claim(now, pipe) / pipe;
+        self.delivery.is_measured.then_some(gain * self.delivery.rate.max(self.hold.rate()))
     }
 
     /// The sender has nothing to send at `now`.
@@ -148,11 +153,12 @@ impl Law {
         let context = floor::Context {
             gap,
             pipe: self.pipe(),
-            own_time: (packet / self.delivery.rate).min(self.aim / 3.0),
+            own_time: self.own_time(packet),
             has_rival: self.rival.is_there(arrival.now),
         };
         self.floor.follow(arrival, context);
-        self.losses.on_queue(arrival.transit() - self.floor.bottom);
+        // Only the floor follows the drift of the clocks between drains.
+        self.losses.on_queue(arrival.transit() - self.floor.bottom.max(self.floor.level));
 
         let queue = arrival.transit() - self.floor.level;
         let may_be_delayed_ack = !arrival.is_stamped && arrival.bytes <= packet;
@@ -189,15 +195,27 @@ impl Law {
         gap
     }
 
+    /// The time that `bytes` take on the link, as far as that is small beside the aim.
+    fn own_time(&self, bytes: f64) -> f64 {
+        (bytes / self.delivery.rate).min(self.aim / 3.0)
+    }
+
     fn measure_rate(&mut self, arrival: &Arrival, gap: f64, waited: f64) {
         let rate = self.delivery.rate;
-        let round_trip = self.pipe() + self.aim;
-        // An outage says nothing about the rate after it, and counts as one round trip.
-        let gap = gap.min(round_trip);
-        self.jitter.note_wait(gap, waited, arrival.bytes / rate);
-        let jitter = self.jitter.explained_wait(rate);
         let is_app_limited = self.is_app_limited(arrival);
-        let seen = Observation { gap, waited, jitter, is_app_limited, round_trip };
+        // An outage says nothing about the rate after it, and counts as one round trip.
+        let gap = gap.min(self.pipe() + self.aim);
+        // An application-limited flow's rate may be far too low, and its own time would hide all jitter.
+        let own_time =
+            if is_app_limited { self.own_time(arrival.bytes) } else { arrival.bytes / rate };
+        self.jitter.note_wait(gap, waited, own_time);
+        let seen = Observation {
+            gap,
+            waited,
+            jitter: self.jitter.explained_wait(rate),
+            is_app_limited,
+            is_queue_long: waited.min(self.rounds.recent_queue) > LONG * self.aim,
+        };
         self.delivery.measure(arrival, seen, self.aim);
     }
 
@@ -250,6 +268,15 @@ impl Law {
         // Earns 65% for the smaller of two such uploads, in place of 51%.
         let harmless = self.aim + BURST * self.packet / self.delivery.rate;
         (room - 2.0 * (self.rounds.standing_queue - harmless).max(0.0)).max(0.0)
+    }
+
+    /// This many packets are found lost together. Returns whether that is congestion.
+    pub(super) fn on_loss(&mut self, now: f64, packets: f64) -> bool {
+        let is_overflow = self.losses.on_loss(packets);
+        if is_overflow && !self.is_starting() {
+            self.rival.on_overflow(now, self.aim);
+        }
+        is_overflow
     }
 
     /// Returns the window that the wrapped controller is to back off from: the one that was in use.

@@ -37,8 +37,8 @@ pub(super) struct Losses {
     deepest: f64,
     /// The share of the recent packets that were lost.
     share: f64,
-    /// All lost packets, less a [`HEAVY`] share of all acknowledged ones. What is not lost of that
-    /// share is saved up, for at most [`CHANCE_MEMORY`] packets.
+    /// By how many packets all losses exceed a [`HEAVY`] share of all packets. It is negative on a good
+    /// path, down to that share of [`CHANCE_MEMORY`].
     debt: f64,
     /// The packets that have met no full buffer.
     packets: f64,
@@ -84,8 +84,8 @@ impl Losses {
 
     /// This many packets are found lost together. Returns whether that is congestion.
     pub(super) fn on_loss(&mut self, packets: f64) -> bool {
-        // A peer that rarely acknowledges could make a burst of any loss. So bursts count whole for as
-        // long as all losses together are heavy.
+        // A peer that rarely sends ACKs could make any loss look like a few bursts. So while the losses
+        // in all are heavy, every packet of a burst counts.
         let counted = if self.debt > 0.0 { packets } else { packets.min(BURST) };
         self.debt += packets;
         self.share += counted / MEMORY;

@@ -27,7 +27,7 @@ enum State {
     Over,
 }
 
-/// Of the stamped packets that waited for the one before.
+/// Sums over the stamped packets. `time` is how long they waited for the packet before.
 #[derive(Clone, Copy, Debug, Default)]
 struct Spacing {
     /// When the last one arrived, and the least transit.
