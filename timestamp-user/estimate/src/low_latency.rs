@@ -48,8 +48,8 @@ const AIM: f64 = 0.6;
 /// [`window`](Self::window). Use one for each path.
 ///
 /// The window never exceeds the wrapped controller's, and that is started anew with a larger one only
-/// once, with at most 32 initial windows. Beyond that, false stamps can keep losses from it, but only
-/// while under 4% of the packets are lost.
+/// once, with at most 32 initial windows. Beyond that, false stamps can keep losses from it or send it
+/// back to slow start, but only while under 4% of the packets are lost.
 #[derive(Clone, Debug)]
 pub struct LowLatency {
     created: Instant,
@@ -172,7 +172,10 @@ impl LowLatency {
             app_limited,
         };
         self.encoder.update(now, path);
-        self.jump.take(self.law.as_ref()?, app_limited, wrapped)
+        let law = self.law.as_mut()?;
+        let restart = law.restarts(now, wrapped as f64);
+        let jump = self.jump.take(law, app_limited, wrapped);
+        jump.or(restart.then_some(Handover { window: wrapped, congested: false }))
     }
 
     /// So many bytes are newly found to be lost. Returns whether that is congestion. If not, tell
@@ -192,7 +195,7 @@ impl LowLatency {
         self.encoder.end_start();
         // The wrapped controller must back off from a window that was in use, and earned.
         let in_use =
-            self.law.as_ref().map_or(wrapped, |law| law.window_in_use(wrapped as f64) as u64);
+            self.law.as_mut().map_or(wrapped, |law| law.on_congestion(wrapped as f64) as u64);
         let window = in_use.min(self.jump.take_back());
         (window < wrapped).then_some(Handover { window, congested: false })
     }

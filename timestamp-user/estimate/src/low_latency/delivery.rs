@@ -23,7 +23,7 @@ const STANDING: f64 = 1.0 / 3.0;
 /// The link counts as busy for this many times the excess wait. Otherwise, flows whose packets come in
 /// clumps would each see the whole link.
 /// Earns 12 paths, and halves the queue of five flows.
-const STANDING_GAIN: f64 = 6.0;
+const STANDING_GAIN: f64 = 9.0;
 
 /// A packet that has not waited shows only that the link has room for more. It counts as served at this
 /// many times what the flow delivers.
@@ -41,7 +41,7 @@ const PEAK_MEMORY: f64 = 10.0;
 /// An application-limited sender that uses less than this share of the rate has not tested the rate.
 /// Only a long queue lowers it then. So polls or audio cannot undo what a large response has shown.
 /// Earns 27 paths.
-const TESTED: f64 = 0.55;
+const TESTED: f64 = 0.5;
 
 /// What the law knows about an arrival, beside the arrival itself.
 #[derive(Clone, Copy, Debug)]

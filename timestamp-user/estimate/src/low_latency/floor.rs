@@ -40,7 +40,7 @@ pub(super) const LONG: f64 = 2.4;
 /// A long queue that stays flat while the delivery rate falls to this share is no queue, but a longer
 /// route. The floor follows without waiting for a drain.
 /// Earns 91% of a link whose route keeps changing, in place of 83%.
-const COLLAPSE: f64 = 0.4;
+const COLLAPSE: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug)]
 enum Phase {

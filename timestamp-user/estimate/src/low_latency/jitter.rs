@@ -18,6 +18,15 @@ const GAIN: f64 = 7.0;
 /// Jitter counts for at most this long, since on a radio link the room for it turns into queue.
 const LIMIT: f64 = 0.03;
 
+/// A peer that uploads too sends no ACK while its own window is full. An ACK that ends a silence of this
+/// long, and covers more than [`WITHHELD_PACKETS`], was held back like that and shows no jitter. Room for
+/// it would turn into a queue, the peer's upload would yield to that, and its ACKs would get rarer still.
+/// Earns 70% of the link for each of two such uploads on real quinn, in place of 95% and 14%.
+const WITHHELD_TIME: f64 = 0.02;
+
+/// Two of quinn's bursts. A slow flow's own bursts must not pass for ACKs that were held back.
+const WITHHELD_PACKETS: f64 = 20.0;
+
 /// The mean wait of packets that came alone spans this many of them.
 const LONE_MEMORY: f64 = 16.0;
 
@@ -50,7 +59,8 @@ impl Jitter {
         self.mean_silence += (silence - self.mean_silence) / BUNCH_MEMORY;
         // One ACK for more than the usual two packets is a bunch of its own.
         let packets = if arrival.is_stamped { 1.0 } else { (arrival.bytes / packet).max(1.0) };
-        let within = (packets - 2.0).max(0.0) * packet / 2.0;
+        let was_withheld = gap > WITHHELD_TIME && packets > WITHHELD_PACKETS;
+        let within = if was_withheld { 0.0 } else { (packets - 2.0).max(0.0) * packet / 2.0 };
         self.mean_ahead += (ahead + within - self.mean_ahead) * (packets / BUNCH_MEMORY).min(1.0);
     }
 

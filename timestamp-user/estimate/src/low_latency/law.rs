@@ -32,9 +32,6 @@ const BACK_MEMORY: f64 = 0.05;
 /// A peer may wait this long for a second packet to acknowledge.
 const ACK_DELAY: f64 = 0.025;
 
-/// quinn's pacer sends this many packets at once.
-const BURST: f64 = 10.0;
-
 /// No packet is overtaken by this long. A time that goes back further follows a false stamp, or a step
 /// of the peer's clock.
 const STEP: f64 = 1.0;
@@ -54,6 +51,8 @@ pub(super) struct Law {
     received: f64,
     /// The time from an arrival to its ACK's arrival here.
     back: f64,
+    /// The pipe when the wrapped controller last backed off.
+    congested_pipe: Option<f64>,
     floor: Floor,
     delivery: Delivery,
     jitter: Jitter,
@@ -73,6 +72,7 @@ impl Law {
             idle_at: f64::NEG_INFINITY,
             received: first.received,
             back: first.now - first.received,
+            congested_pipe: None,
             floor: Floor::new(first),
             delivery: Delivery::new(window / (first.now - first.sent).max(NOISE)),
             jitter: Jitter::default(),
@@ -252,22 +252,10 @@ impl Law {
     fn wanted_window(&self, arrival: &Arrival) -> f64 {
         let rate = self.delivery.rate;
         let pipe = self.pipe();
-        let queue = self.aim + self.rival.claim(arrival.now, pipe) + self.room_for_jitter(arrival);
+        let queue =
+            self.aim + self.rival.claim(arrival.now, pipe) + self.jitter.room(rate, self.aim);
         let rounding = if arrival.is_stamped { ROUNDING } else { ROUNDING_ON_ACKS };
         rate * (pipe + queue) + FAIRNESS * (rate * self.packet).sqrt() + rounding * self.packet
-    }
-
-    fn room_for_jitter(&self, arrival: &Arrival) -> f64 {
-        let room = self.jitter.room(self.delivery.rate, self.aim);
-        if arrival.is_stamped {
-            return room;
-        }
-        // A peer that uploads too sends its ACKs with its own bursts, which looks like jitter. Room for
-        // that turns into a standing queue, and the peer's upload would yield to it. So the room
-        // gives way to a queue that stands.
-        // Earns 65% for the smaller of two such uploads, in place of 51%.
-        let harmless = self.aim + BURST * self.packet / self.delivery.rate;
-        (room - 2.0 * (self.rounds.standing_queue - harmless).max(0.0)).max(0.0)
     }
 
     /// This many packets are found lost together. Returns whether that is congestion.
@@ -280,11 +268,21 @@ impl Law {
     }
 
     /// Returns the window that the wrapped controller is to back off from: the one that was in use.
-    pub(super) fn window_in_use(&self, wrapped: f64) -> f64 {
+    pub(super) fn on_congestion(&mut self, wrapped: f64) -> f64 {
+        self.congested_pipe = Some(self.pipe());
         let in_use = wrapped.min(self.full_window());
         // A policer may pass a small part of it, and each round trip on the way down costs packets.
         // Earns half the drops of video behind a policer.
         let delivered = self.delivery.round_bytes().filter(|_| self.losses.is_heavy());
         delivered.map_or(in_use, |bytes| bytes.min(in_use))
+    }
+
+    /// Whether the wrapped controller is to go back to slow start, since the pipe has grown after its last
+    /// loss. It would take many seconds to grow into that pipe, and the law limits it anyway.
+    /// Earns about one narrow path in a hundred.
+    pub(super) fn restarts(&mut self, now: f64, wrapped: f64) -> bool {
+        let may = wrapped < self.full && !self.losses.has_been_heavy() && !self.rival.is_there(now);
+        let pipe = self.pipe();
+        self.congested_pipe.take_if(|before| may && pipe > *before + self.aim).is_some()
     }
 }

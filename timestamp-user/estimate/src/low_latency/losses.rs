@@ -66,6 +66,11 @@ impl Losses {
         self.share > HEAVY
     }
 
+    /// Whether the losses have been heavy over a long time, with every packet of a burst counted.
+    pub(super) fn has_been_heavy(&self) -> bool {
+        self.debt > 0.0
+    }
+
     pub(super) fn on_ack(&mut self) {
         self.share -= self.share / MEMORY;
         self.debt = (self.debt - HEAVY).max(-HEAVY * CHANCE_MEMORY);
@@ -86,7 +91,7 @@ impl Losses {
     pub(super) fn on_loss(&mut self, packets: f64) -> bool {
         // A peer that rarely sends ACKs could make any loss look like a few bursts. So while the losses
         // in all are heavy, every packet of a burst counts.
-        let counted = if self.debt > 0.0 { packets } else { packets.min(BURST) };
+        let counted = if self.has_been_heavy() { packets } else { packets.min(BURST) };
         self.debt += packets;
         self.share += counted / MEMORY;
         if self.is_heavy() {

@@ -7,10 +7,10 @@
 //! Earns 30% of a link beside CUBIC, in place of 7%.
 
 use super::arrivals::Arrival;
-use super::floor::NOISE;
+use super::floor::{LONG, NOISE};
 
 /// A drain ends high if that is this many aims above where the floor last rested.
-const HIGH: f64 = 3.0;
+const HIGH: f64 = 4.0;
 
 /// A route does not move to a new height twice within this many drains, but a rival's queue does.
 const RECENT: u32 = 3;
@@ -76,11 +76,11 @@ impl Rival {
         }
     }
 
-    /// A buffer has overflowed. That is a rival's doing if the last drain had left a queue. In a short
+    /// A buffer has overflowed. That is a rival's doing if the last drain had left a long queue. In a short
     /// buffer no drain can end high, so this is the only sign.
-    /// Earns 3 to 3.7 Mbit/s of 12 beside CUBIC in such buffers, in place of 2.5 to 3.1.
+    /// Earns up to 1 Mbit/s of 12 beside CUBIC in such a buffer.
     pub(super) fn on_overflow(&mut self, now: f64, aim: f64) {
-        if self.bottom > self.base + aim + NOISE {
+        if self.bottom > self.base + LONG * aim {
             self.until = now + MEMORY;
         }
     }
