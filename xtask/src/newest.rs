@@ -1,13 +1,17 @@
-//! Runs the differential test on the newest releases of the stacks, in a copy of the workspace.
+//! Runs the differential test on the newest releases of the stacks, in a copy of the workspace, and
+//! compiles the manual's code for iroh against its newest release.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use crate::host::{Run, cargo, step, target_dir};
+use crate::host::{Run, cargo, step, target_dir, workspace};
 
 const STACKS: [&str; 6] = ["noq", "noq-proto", "noq-udp", "quinn", "quinn-proto", "quinn-udp"];
+
+const IROH_PAGE: &str = "docs/congestion.md";
 
 const WORKSPACE: [&str; 7] =
     ["Cargo.lock", "Cargo.toml", "common", "tests", "timestamp-ebpf", "timestamp-user", "xtask"];
@@ -34,5 +38,27 @@ pub(crate) fn run() -> Result<()> {
     cargo_there().arg("pkgid").arg("quinn-proto").run()?;
     cargo_there().arg("pkgid").arg("noq-proto").run()?;
     step("running the differential test");
-    cargo_there().args(["test", "--package", "quicstamp-differential"]).run()
+    cargo_there().args(["test", "--package", "quicstamp-differential"]).run()?;
+    check_iroh(&directory)
+}
+
+fn check_iroh(directory: &Path) -> Result<()> {
+    step(&format!("compiling the code for iroh in {IROH_PAGE}"));
+    let page = fs::read_to_string(IROH_PAGE)?;
+    let code = page.split("```").find_map(|block| block.strip_prefix("rust,ignore"));
+    let code = code.with_context(|| format!("{IROH_PAGE} has no code for iroh"))?;
+    let library = workspace().join("timestamp-user/quic");
+    let manifest = format!(
+        "package = {{ name = 'on-iroh', edition = '2024' }}
+         [workspace]
+         [dependencies]
+         iroh = {{ version = '1', default-features = false }}
+         quicstamp-quic = {{ path = {library:?}, default-features = false, features = ['noq'] }}"
+    );
+    let project = directory.join("on-iroh");
+    fs::create_dir_all(project.join("src"))?;
+    fs::write(project.join("Cargo.toml"), manifest)?;
+    fs::write(project.join("src/lib.rs"), code)?;
+    cargo().arg("update").current_dir(&project).run()?;
+    cargo().args(["check", "--target-dir", "target"]).current_dir(&project).run()
 }
