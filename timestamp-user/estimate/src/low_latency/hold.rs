@@ -37,6 +37,8 @@ pub(super) struct Flow {
     /// The bytes a second that the window lets the flow send.
     pub(super) allowed: f64,
     pub(super) packet: f64,
+    /// The part of a wait that jitter explains.
+    pub(super) jitter: f64,
     pub(super) is_app_limited: bool,
     pub(super) is_stamped: bool,
 }
@@ -98,7 +100,7 @@ impl Hold {
     /// claim its share with, so it dwindles in a much shorter queue.
     fn long_queue(&self, flow: Flow, aim: f64) -> f64 {
         if flow.is_app_limited {
-            aim + 2.0 * flow.packet / self.usual.max(1.0)
+            aim + flow.jitter + 2.0 * flow.packet / self.usual.max(1.0)
         } else {
             LONG * aim + 1.5 * flow.packet / flow.rate
         }

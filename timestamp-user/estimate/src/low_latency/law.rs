@@ -224,6 +224,7 @@ impl Law {
             rate: self.delivery.rate,
             allowed: self.full / (self.pipe() + round.queue),
             packet: self.packet,
+            jitter: self.jitter.explained_wait(self.delivery.rate),
             is_app_limited: self.is_app_limited(arrival),
             is_stamped: arrival.is_stamped,
         };
