@@ -38,7 +38,9 @@ pub(crate) fn run() -> Result<()> {
     cargo_there().arg("pkgid").arg("quinn-proto").run()?;
     cargo_there().arg("pkgid").arg("noq-proto").run()?;
     step("running the differential test");
-    cargo_there().args(["test", "--package", "quicstamp-differential"]).run()?;
+    // The whole workspace gives the stacks the features that they have in `cargo xtask test`, so that
+    // only their releases differ.
+    cargo_there().args(["test", "--workspace", "--test", "parity"]).run()?;
     check_iroh(&directory)
 }
 

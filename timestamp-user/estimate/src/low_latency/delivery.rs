@@ -22,7 +22,7 @@ const STANDING: f64 = 1.0 / 3.0;
 
 /// The link counts as busy for this many times the excess wait. Otherwise, flows whose packets come in
 /// clumps would each see the whole link.
-/// Earns 12 paths, and halves the queue of five flows.
+/// Earns 15 paths, and halves the queue of five flows.
 const STANDING_GAIN: f64 = 9.0;
 
 /// A packet that has not waited shows only that the link has room for more. It counts as served at this
@@ -35,12 +35,12 @@ const LONE_GAIN: f64 = 1.3;
 const MOST_GAIN: f64 = 1.5;
 
 /// It may return at once to what the flow has delivered within about this many seconds.
-/// Earns 12 paths.
+/// Earns 14 paths.
 const PEAK_MEMORY: f64 = 10.0;
 
 /// An application-limited sender that uses less than this share of the rate has not tested the rate.
 /// Only a long queue lowers it then. So polls or audio cannot undo what a large response has shown.
-/// Earns 27 paths.
+/// Earns 20 paths.
 const TESTED: f64 = 0.5;
 
 /// What the law knows about an arrival, beside the arrival itself.
@@ -126,7 +126,7 @@ impl Delivery {
     fn busy_time(&self, arrival: &Arrival, seen: Observation, aim: f64) -> f64 {
         // ACK times carry the peer's pauses, which are as misleading as the sender's own.
         let is_doubtful = seen.is_app_limited || !arrival.is_stamped;
-        // A packet's own time on the link is no standing queue. Earns 31 paths.
+        // A packet's own time on the link is no standing queue. Earns 26 paths.
         let own_time = if seen.is_app_limited { arrival.bytes / self.rate } else { 0.0 };
         let waited = if is_doubtful { (seen.waited - seen.jitter).max(0.0) } else { seen.waited };
         waited + STANDING_GAIN * (waited - own_time - STANDING * aim).max(0.0)

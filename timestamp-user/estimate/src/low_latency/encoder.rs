@@ -25,7 +25,7 @@ const START_GROWTH: f64 = 1.1;
 const START_LIMIT: f64 = 750_000.0;
 
 /// Once data has waited at the sender for a span, the rate is this much lower. That is for an encoder
-/// that makes more than it is told, and for packets that are sent again. Earns 21 paths.
+/// that makes more than it is told, and for packets that are sent again. Earns 12 paths.
 const RELIEF: f64 = 0.3;
 
 /// A frame has this long, beyond the pipe, before it counts as waiting.

@@ -22,16 +22,16 @@ const PATIENCE: f64 = 0.15;
 /// A drain may end above the floor, because the route has grown or because other flows' queue is left. If
 /// the queue fell during the drain, the link was full, which speaks for the second. So the floor rises
 /// by `height - DOUBT * fall`. Otherwise flows that are out of step would lift each other's floors.
-/// Earns a queue of 31 ms for five flows, in place of 81.
+/// Earns a queue of 27 ms for five flows, in place of 50.
 const DOUBT: f64 = 5.0;
 
 /// The floor always rises by this share of the difference, so that a wrong floor does not last.
-/// Earns a queue of 31 ms for five flows, in place of 38.
+/// Earns a queue of 27 ms for five flows, in place of 29.
 const CREDIT: f64 = 0.1;
 
 /// The floor creeps up by this many seconds in a second, and any packet that meets no queue brings it
 /// back. That follows two clocks that drift apart, also through a long silence.
-/// Earns 11 paths.
+/// Earns 13 paths.
 const DRIFT: f64 = 0.0002;
 
 /// A queue of more than this many aims is long: more than flows keep that share it.
@@ -39,7 +39,7 @@ pub(super) const LONG: f64 = 2.4;
 
 /// A long queue that stays flat while the delivery rate falls to this share is no queue, but a longer
 /// route. The floor follows without waiting for a drain.
-/// Earns 91% of a link whose route keeps changing, in place of 83%.
+/// Earns 90% of a link whose route keeps changing, in place of 83%.
 const COLLAPSE: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug)]

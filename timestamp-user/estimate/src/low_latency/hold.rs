@@ -5,8 +5,8 @@
 //! of that kind are *evidence*. With enough of it the flow *holds* the rate that it has whenever the
 //! delay is gone. Evidence fades, so the flow yields again now and then, and tests the delay anew.
 //!
-//! Earns, on ACK times, 34 runs with under half of CUBIC's rate, in place of 109. It has a cost: where
-//! the way back is clean, 80% of the video runs are good in place of 89%.
+//! Earns, on ACK times, 29 runs with under half of CUBIC's rate, in place of 103. It has a cost: where
+//! the way back is clean, 85% of the video runs are good in place of 91%.
 
 use super::floor::{LONG, NOISE};
 use super::rounds::Round;
@@ -23,7 +23,7 @@ const ENOUGH: f64 = 0.3;
 
 /// A queue that grows by more than this many seconds in a second, for two rounds, is taken for the
 /// flow's own. The link has narrowed, or the held rate was too high.
-/// Earns 16 paths on ACK times.
+/// Earns 13 paths on ACK times.
 const STEEP: f64 = 0.1;
 
 /// The flow yields to any delay beyond this, whoever causes it.

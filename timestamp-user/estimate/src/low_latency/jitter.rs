@@ -12,7 +12,7 @@ const BUNCH_SPEED: f64 = 20.0;
 const BUNCH_MEMORY: f64 = 200.0;
 
 /// Jitter at its worst is about this many times its mean effect. The mean packet has half a bunch ahead
-/// of it, and jitter holds up three or four bunches at a time. Earns 46 paths.
+/// of it, and jitter holds up three or four bunches at a time. Earns 52 paths.
 const GAIN: f64 = 7.0;
 
 /// Jitter counts for at most this long, since on a radio link the room for it turns into queue.
@@ -74,7 +74,7 @@ impl Jitter {
 
     /// The part of a wait that jitter explains. A competing flow's queue holds up lone packets too, but
     /// makes no bunches. So both signs must agree.
-    /// Earns 13 paths, and 90% of a link for video under jitter, in place of 17%.
+    /// Earns 14 paths, and 91% of a link for video under jitter, in place of 16%.
     pub(super) fn explained_wait(&self, rate: f64) -> f64 {
         let by_bunches = (GAIN * self.mean_ahead / rate).min(LIMIT);
         (GAIN * (self.lone_wait - LONE_SLACK)).clamp(0.0, by_bunches)

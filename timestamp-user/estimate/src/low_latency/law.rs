@@ -97,7 +97,7 @@ impl Law {
 
     /// What a drain leaves out comes back as a burst, so a drain is shallow. But a floor that the last
     /// drain did not confirm may hide a long queue, and needs a deep one.
-    /// Earns a queue of 31 ms for five flows, in place of 54.
+    /// Earns a queue of 27 ms for five flows, in place of 32.
     fn drained_window(&self) -> f64 {
         let pipe = self.pipe();
         let shallow = if self.floor.is_confirmed { pipe - self.aim } else { 0.0 };
@@ -130,7 +130,7 @@ impl Law {
     pub(super) fn capacity(&self, now: f64) -> Option<f64> {
         // In a rival's queue the delivery rate is only what the flow has sent. An encoder that stayed
         // below that would dwindle to nothing, so it gets the same claim as the window.
-        // Earns 3.8 Mbit/s of 12 for video beside CUBIC, in place of 0.2.
+        // Earns about 3 Mbit/s of 12 for video beside CUBIC, in place of 0.2.
         let pipe = self.pipe().max(NOISE);
         let gain = 1.0 + self.rival.claim(now, pipe) / pipe;
         self.delivery.is_measured.then_some(gain * self.delivery.rate.max(self.hold.rate()))
@@ -242,7 +242,7 @@ impl Law {
                 return;
             }
             // A flow that has come late has taken the others' queue for the floor.
-            // Earns 9 paths.
+            // Earns 13 paths.
             self.floor.drain_soon();
         }
         let wanted = self.wanted_window(arrival).max(self.held_window(false));
@@ -280,7 +280,7 @@ impl Law {
 
     /// Whether the wrapped controller is to go back to slow start, since the pipe has grown after its last
     /// loss. It would take many seconds to grow into that pipe, and the law limits it anyway.
-    /// Earns about one narrow path in a hundred.
+    /// Earns 10 paths.
     pub(super) fn restarts(&mut self, now: f64, wrapped: f64) -> bool {
         let may = wrapped < self.full && !self.losses.has_been_heavy() && !self.rival.is_there(now);
         let pipe = self.pipe();

@@ -15,7 +15,7 @@ const MEMORY: f64 = 200.0;
 
 /// Packets that are found lost together, as in a fade or an outage, have one cause. They count as at
 /// most this many.
-/// Earns 43 paths.
+/// Earns 29 paths.
 const BURST: f64 = 2.0;
 
 /// The chance of a loss is a mean over this many packets that met no full buffer.
@@ -23,7 +23,7 @@ const CHANCE_MEMORY: f64 = 5000.0;
 
 /// Chance strikes at a full buffer too. So each packet earns this many times that chance in *excuses*,
 /// and a loss at a full buffer that finds a whole excuse is no congestion.
-/// Earns 8 paths.
+/// Earns 6 paths.
 const EXCUSE_GAIN: f64 = 2.0;
 
 /// No more excuses are saved up.

@@ -4,7 +4,7 @@
 //! A drain that ends high has met a rival's queue or a longer route. A route then stays where it is,
 //! but a rival's queue keeps moving.
 //!
-//! Earns 30% of a link beside CUBIC, in place of 7%.
+//! Earns 32% of a link beside CUBIC, in place of 15% or less.
 
 use super::arrivals::Arrival;
 use super::floor::{LONG, NOISE};
