@@ -343,6 +343,52 @@ fn the_library_gives_its_socket_to_no_impostor() {
 }
 
 #[test]
+fn a_path_counts_only_if_no_other_user_can_have_made_any_part_of_it() {
+    // Root runs the script in the rig's directory. Then nobody listens at `to/own/socket`.
+    let cases = [
+        ("mkdir -p to/own", true),
+        ("chmod 1777 .; mkdir -p to/own", true),
+        ("mkdir -p real/own; ln -s real to", true),
+        ("mkdir -m 1777 to; mkdir to/own", false),
+        ("mkdir -m 777 to; mkdir to/own", false),
+        ("mkdir -m 775 to; mkdir to/own", false),
+        ("mkdir -p to/own; chown 65534 to", false),
+        ("chmod 1777 .; mkdir -p real/own; ln -s real to; chown -h 65534 to", false),
+        ("mkdir -m 777 open; mkdir -p real/own; ln -s ../real open/hop; ln -s open/hop to", false),
+    ];
+    let listen = "import socket, sys, time; s = socket.socket(socket.AF_UNIX); s.bind(sys.argv[1]); s.listen(); time.sleep(60)";
+    for (script, is_trusted) in cases {
+        let rig = Rig::without_daemon();
+        let mut layout = Command::new("sh");
+        layout.args(["-ec", &format!("umask 022; {script}; chown 65534 to/own")]);
+        Rig::run(&rig.server, layout.current_dir(rig.path(""))).unwrap();
+        let path = rig.path("to/own/socket");
+        let mut peer = Command::new("setpriv");
+        peer.args(["--reuid=65534", "--pdeathsig=keep", "/usr/bin/python3", "-c", listen]);
+        let _peer = rig.server.namespace.spawn(peer.arg(&path)).unwrap();
+        eventually("it listens", || UnixStream::connect(&path).is_ok());
+
+        // A peer that is trusted is waited for, and this one never greets.
+        let receiver = Receiver::on(bind(&rig, PORT), rig.options().daemon(&path));
+        let error = receiver.listener.daemon_error().unwrap();
+        assert_eq!(!matches!(*error, Error::Untrusted(_)), is_trusted, "{script}: {error}");
+    }
+}
+
+#[test]
+fn a_server_that_has_dropped_root_keeps_its_rings_through_a_restart() {
+    let mut rig = Rig::with_bpffs();
+    rig.start_pinned(&[]);
+    let socket = bind(&rig, PORT);
+    let as_root = Grant::ask(&rig, 0, &socket, RINGS).unwrap();
+    rig.stop_daemon(Signal::USR2);
+    rig.start_pinned(&[]);
+    let as_nobody = Grant::ask(&rig, NOBODY, &socket, RINGS).unwrap();
+    assert!(as_nobody.sees(&rig, &socket));
+    assert!(as_root.contents() == as_nobody.contents(), "the rings are new ones");
+}
+
+#[test]
 fn the_daemon_runs_as_its_own_user_with_three_capabilities() {
     const USER: &str = "4242";
     const CAPABILITIES: &str = "-all,+bpf,+net_admin,+perfmon";

@@ -49,7 +49,7 @@ pub enum Error {
         cause: io::Error,
     },
     /// Somebody listens who need not be the daemon.
-    #[error("an unprivileged process listens at {}, where anyone can; put the daemon's socket in a directory of its own", .0.display())]
+    #[error("an unprivileged process listens at {}, where others can have put it; put the daemon's socket in a directory of its own, below ones that only root can change", .0.display())]
     Untrusted(PathBuf),
     /// The daemon said no, and why.
     #[error("the daemon refused: {0}")]

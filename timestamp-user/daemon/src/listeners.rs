@@ -21,7 +21,6 @@ use quicstamp_common::quic::MAX_ID_LEN;
 use quicstamp_common::ring::Geometry;
 use tokio::sync::oneshot;
 
-use self::binding::Binding;
 pub(crate) use self::binding::Socket;
 use self::ledger::Ledger;
 pub(crate) use self::refusal::Refusal;
@@ -161,7 +160,7 @@ impl Listeners {
             .find(|(_, other)| other.rings.binding().address == socket.binding.address);
         let number = match same_address {
             Some((&number, other)) => {
-                other.admits(uid, &socket.binding, connection_id_len).map(|()| number)?
+                other.admits(uid, &socket, connection_id_len).map(|()| number)?
             }
             None => {
                 self.ledger.check(uid, geometry.bytes(), &self.limits)?;
@@ -357,13 +356,15 @@ impl Listener {
             && (self.expected.is_empty() || self.may_be_trusted)
     }
 
-    /// Whether a second socket on the same address may share the rings.
-    fn admits(&self, uid: u32, binding: &Binding, id_len: u8) -> Result<(), Refusal> {
+    /// Whether a socket on the same address may have the rings.
+    fn admits(&self, uid: u32, socket: &Socket, id_len: u8) -> Result<(), Refusal> {
         let header = &self.rings.header;
+        // A socket that has had them is its own proof, even if its server has dropped root since.
+        let has_had_them = self.cookies().any(|cookie| cookie == socket.cookie);
         Err(Refusal::Conflict(match () {
-            () if header.uid != uid => "for another user",
+            () if header.uid != uid && !has_had_them => "for another user",
             () if header.id_len != id_len => "with another connection ID length",
-            () if self.rings.binding() != *binding => "with another device or IPV6_V6ONLY",
+            () if self.rings.binding() != socket.binding => "with another device or IPV6_V6ONLY",
             () => return Ok(()),
         }))
     }
