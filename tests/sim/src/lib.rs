@@ -43,6 +43,12 @@ pub fn steady(megabits: f64) -> Path {
     usual(Capacity::steady(mbit(megabits)))
 }
 
+/// Panics unless the link was `used` at least that much, with a p95 queue of at most `p95_ms`.
+#[track_caller]
+pub fn expect(usage: Usage, used: f64, p95_ms: f64) {
+    assert!(usage.used >= used && usage.p95 <= secs(p95_ms / 1e3), "{usage:.3?}");
+}
+
 /// What a flow goes by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Control {

@@ -2,13 +2,8 @@
 
 use quicstamp_estimate::Times;
 use quicstamp_sim::Control::{self, AckTimes, Cubic, Stamps};
-use quicstamp_sim::{INITIAL_WINDOW, Sim, Source, mbit, secs, steady, usual};
-use quicstamp_testbed::{Capacity, Delay, Link, Path, Usage};
-
-#[track_caller]
-fn expect(usage: Usage, used: f64, p95_ms: f64) {
-    assert!(usage.used >= used && usage.p95 <= secs(p95_ms / 1e3), "{usage:.3?}");
-}
+use quicstamp_sim::{INITIAL_WINDOW, Sim, Source, expect, mbit, secs, steady, usual};
+use quicstamp_testbed::{Capacity, Delay, Link, Path};
 
 /// One flow on 12 Mbit/s.
 fn sim(control: Control, change: impl FnOnce(&mut Path)) -> Sim {

@@ -1,13 +1,8 @@
 //! Senders and links beyond an upload on a steady link, on a virtual clock.
 
 use quicstamp_sim::Control::{self, AckTimes, Cubic, Stamps};
-use quicstamp_sim::{Sim, Source, mbit, secs, steady};
-use quicstamp_testbed::{Path, Usage};
-
-#[track_caller]
-fn expect(usage: Usage, used: f64, p95_ms: f64) {
-    assert!(usage.used >= used && usage.p95 <= secs(p95_ms / 1e3), "{usage:.3?}");
-}
+use quicstamp_sim::{Sim, Source, expect, mbit, secs, steady};
+use quicstamp_testbed::Path;
 
 fn path(megabits: f64, rtt_ms: f64) -> Path {
     let mut path = steady(megabits);
@@ -47,7 +42,7 @@ fn video_at_60_frames_a_second_keeps_its_rate_through_jitter() {
 }
 
 #[test]
-fn audio_under_jitter_keeps_the_first_rate_on_offer() {
+fn the_target_rate_does_not_sink_to_that_of_audio_under_jitter() {
     for control in [Stamps, AckTimes] {
         for mut path in seeded(&path(12.0, 40.0)) {
             path.up.jitter = secs(0.01);

@@ -6,11 +6,13 @@ use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::process::Command;
 
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use quicstamp_client::control::{self, Connection, Registration, Reply, Request};
 use quicstamp_client::{Error, Source};
+use quicstamp_testbed::Process;
 use quicstamp_tests::traffic::Traffic;
 use quicstamp_tests::udp::{PORT, Receiver, packet, sender};
 use quicstamp_tests::{NOBODY, PATIENCE, Rig, as_user, built, eventually};
@@ -325,17 +327,21 @@ fn a_descriptor_that_lingers_when_it_is_closed_holds_up_nobody() {
     }
 }
 
+/// Starts a process of the user 65534 that listens at `path`, and never answers.
+fn listen_as_another_user(rig: &Rig, path: &Path) -> Process {
+    let listen = "import socket, sys, time; s = socket.socket(socket.AF_UNIX); s.bind(sys.argv[1]); s.listen(); time.sleep(60)";
+    let mut command = Command::new("setpriv");
+    command.args(["--reuid=65534", "--pdeathsig=keep", "/usr/bin/python3", "-c", listen]).arg(path);
+    let process = rig.server.namespace.spawn(&mut command).unwrap();
+    eventually("it listens", || UnixStream::connect(path).is_ok());
+    process
+}
+
 #[test]
 fn the_library_gives_its_socket_to_no_impostor() {
     let rig = Rig::without_daemon();
     fs::set_permissions(rig.path(""), Permissions::from_mode(0o1777)).unwrap();
-    let mut impostor = Command::new("setpriv");
-    let listen = "import socket, sys, time; s = socket.socket(socket.AF_UNIX); s.bind(sys.argv[1]); s.listen(); time.sleep(60)";
-    impostor
-        .args(["--reuid=65534", "--pdeathsig=keep", "/usr/bin/python3", "-c", listen])
-        .arg(rig.socket());
-    let _impostor = rig.server.namespace.spawn(&mut impostor).unwrap();
-    eventually("it listens", || UnixStream::connect(rig.socket()).is_ok());
+    let _impostor = listen_as_another_user(&rig, &rig.socket());
     assert!(matches!(
         *Receiver::new(&rig, PORT).listener.daemon_error().unwrap(),
         Error::Untrusted(_)
@@ -344,7 +350,7 @@ fn the_library_gives_its_socket_to_no_impostor() {
 
 #[test]
 fn a_path_counts_only_if_no_other_user_can_have_made_any_part_of_it() {
-    // Root runs the script in the rig's directory. Then nobody listens at `to/own/socket`.
+    // Root runs the script in the rig's directory. Then the user 65534 listens at `to/own/socket`.
     let cases = [
         ("mkdir -p to/own", true),
         ("chmod 1777 .; mkdir -p to/own", true),
@@ -356,17 +362,13 @@ fn a_path_counts_only_if_no_other_user_can_have_made_any_part_of_it() {
         ("chmod 1777 .; mkdir -p real/own; ln -s real to; chown -h 65534 to", false),
         ("mkdir -m 777 open; mkdir -p real/own; ln -s ../real open/hop; ln -s open/hop to", false),
     ];
-    let listen = "import socket, sys, time; s = socket.socket(socket.AF_UNIX); s.bind(sys.argv[1]); s.listen(); time.sleep(60)";
     for (script, is_trusted) in cases {
         let rig = Rig::without_daemon();
         let mut layout = Command::new("sh");
         layout.args(["-ec", &format!("umask 022; {script}; chown 65534 to/own")]);
         Rig::run(&rig.server, layout.current_dir(rig.path(""))).unwrap();
         let path = rig.path("to/own/socket");
-        let mut peer = Command::new("setpriv");
-        peer.args(["--reuid=65534", "--pdeathsig=keep", "/usr/bin/python3", "-c", listen]);
-        let _peer = rig.server.namespace.spawn(peer.arg(&path)).unwrap();
-        eventually("it listens", || UnixStream::connect(&path).is_ok());
+        let _peer = listen_as_another_user(&rig, &path);
 
         // A peer that is trusted is waited for, and this one never greets.
         let receiver = Receiver::on(bind(&rig, PORT), rig.options().daemon(&path));

@@ -359,7 +359,7 @@ impl Listener {
     /// Whether a socket on the same address may have the rings.
     fn admits(&self, uid: u32, socket: &Socket, id_len: u8) -> Result<(), Refusal> {
         let header = &self.rings.header;
-        // A socket that has had them is its own proof, even if its server has dropped root since.
+        // A socket that already holds these rings keeps them, even if its server has dropped root since.
         let has_had_them = self.cookies().any(|cookie| cookie == socket.cookie);
         Err(Refusal::Conflict(match () {
             () if header.uid != uid && !has_had_them => "for another user",

@@ -6,7 +6,7 @@
 //!
 //! A comment that starts with "Earns" says what is lost in the simulator, `tests/sim`, when that one rule
 //! is taken out. "Earns 12 paths" means that 12 fewer of 1,000 runs serve their user well. Those runs
-//! are the five kinds of sender of `bench population`, each on 200 random paths under 30 Mbit/s.
+//! are the five rows of `bench population`, each on 200 random paths under 30 Mbit/s.
 
 mod arrivals;
 mod backlog;

@@ -34,7 +34,7 @@ const LONE_GAIN: f64 = 1.3;
 /// Earns a queue under 60 ms behind a shaper, in place of 160.
 const MOST_GAIN: f64 = 1.5;
 
-/// It may return at once to what the flow has delivered within about this many seconds.
+/// The rate may return at once to what the flow has delivered within about this many seconds.
 /// Earns 14 paths.
 const PEAK_MEMORY: f64 = 10.0;
 
@@ -124,7 +124,8 @@ impl Delivery {
 
     /// For how long the packet's wait shows that the link was busy.
     fn busy_time(&self, arrival: &Arrival, seen: Observation, aim: f64) -> f64 {
-        // ACK times carry the peer's pauses, which are as misleading as the sender's own.
+        // Jitter misleads where there are gaps: between an application-limited sender's packets, and
+        // between a peer's ACKs.
         let is_doubtful = seen.is_app_limited || !arrival.is_stamped;
         // A packet's own time on the link is no standing queue. Earns 26 paths.
         let own_time = if seen.is_app_limited { arrival.bytes / self.rate } else { 0.0 };

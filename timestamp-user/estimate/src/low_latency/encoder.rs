@@ -21,7 +21,7 @@ const START_LEAD: f64 = 1.8;
 /// Deliveries grow if they are this many times those of two spans before.
 const START_GROWTH: f64 = 1.1;
 
-/// The start ends at this rate. A policer that has let a faster start pass would drop more afterwards.
+/// The faster start goes only up to this rate. A policer that has let a faster start pass would drop more afterwards.
 const START_LIMIT: f64 = 750_000.0;
 
 /// Once data has waited at the sender for a span, the rate is this much lower. That is for an encoder

@@ -12,7 +12,7 @@ pub(super) const NOISE: f64 = 0.003;
 /// The time between drains.
 const PERIOD: f64 = 2.0;
 
-/// On a long path it is this many pipes instead, since each drain ends in a burst.
+/// On a long path the time between drains is this many pipes instead, since each drain ends in a burst.
 /// Earns a queue of 12 ms under late ACKs, in place of 27.
 const PERIOD_PIPES: f64 = 16.0;
 
@@ -25,7 +25,7 @@ const PATIENCE: f64 = 0.15;
 /// Earns a queue of 27 ms for five flows, in place of 50.
 const DOUBT: f64 = 5.0;
 
-/// The floor always rises by this share of the difference, so that a wrong floor does not last.
+/// The floor always rises by this share of that height, so that a wrong floor does not last.
 /// Earns a queue of 27 ms for five flows, in place of 29.
 const CREDIT: f64 = 0.1;
 
@@ -34,7 +34,8 @@ const CREDIT: f64 = 0.1;
 /// Earns 13 paths.
 const DRIFT: f64 = 0.0002;
 
-/// A queue of more than this many aims is long: more than flows keep that share it.
+/// A queue of more than this many aims is long. Flows on this controller that share a queue keep it
+/// shorter.
 pub(super) const LONG: f64 = 2.4;
 
 /// A long queue that stays flat while the delivery rate falls to this share is no queue, but a longer

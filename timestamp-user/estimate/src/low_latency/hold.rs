@@ -11,8 +11,8 @@
 use super::floor::{LONG, NOISE};
 use super::rounds::Round;
 
-/// A flow has yielded once it is below this share of its usual rate. A holding flow that has to drain a
-/// queue goes down to it, and no further.
+/// A flow has yielded once it is below this share of its usual rate. To drain a queue during a hold, a
+/// flow goes down to the same share, and no further.
 const YIELDED: f64 = 0.8;
 
 /// The evidence and the usual rate fade over this many seconds.

@@ -24,7 +24,8 @@ const LIMIT: f64 = 0.03;
 /// Earns 70% of the link for each of two such uploads on real quinn, in place of 95% and 14%.
 const WITHHELD_TIME: f64 = 0.02;
 
-/// Two of quinn's bursts. A slow flow's own bursts must not pass for ACKs that were held back.
+/// quinn sends bursts of ten packets, and this is two of them. A slow flow's own bursts must not
+/// pass for ACKs that were held back.
 const WITHHELD_PACKETS: f64 = 20.0;
 
 /// The mean wait of packets that came alone spans this many of them.
@@ -41,7 +42,7 @@ pub(super) struct Jitter {
     mean_ahead: f64,
     /// The time without arrivals before the present bunch.
     silence: f64,
-    /// The mean of that time, over all packets. It counts as zero for the first of a bunch.
+    /// The mean of `silence`, over all packets. It counts as zero for the first of a bunch.
     mean_silence: f64,
     /// The mean wait of packets that had none of this flow's ahead of them.
     lone_wait: f64,

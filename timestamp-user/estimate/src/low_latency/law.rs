@@ -17,10 +17,10 @@ use super::rounds::{Round, Rounds};
 /// worth more to a slow flow than to a fast one, so their shares meet, whatever their RTTs.
 const FAIRNESS: f64 = 0.07;
 
-/// It also gets this many packets, or a slow flow would lose its gain to rounding.
+/// The window also gets this many packets, or a slow flow would lose its gain to rounding.
 const ROUNDING: f64 = 0.75;
 
-/// On ACK times it gets more, since it also loses some to the delayed ACK of an odd packet.
+/// On ACK times the window gets more, since the flow also loses some to the delayed ACK of an odd packet.
 const ROUNDING_ON_ACKS: f64 = 1.2;
 
 /// With fewer packets in flight, the peer's delayed ACKs would set the rate.
@@ -195,7 +195,7 @@ impl Law {
         gap
     }
 
-    /// The time that `bytes` take on the link, as far as that is small beside the aim.
+    /// The time that `bytes` take on the link, capped at a third of the aim.
     fn own_time(&self, bytes: f64) -> f64 {
         (bytes / self.delivery.rate).min(self.aim / 3.0)
     }
@@ -205,7 +205,8 @@ impl Law {
         let is_app_limited = self.is_app_limited(arrival);
         // An outage says nothing about the rate after it, and counts as one round trip.
         let gap = gap.min(self.pipe() + self.aim);
-        // An application-limited flow's rate may be far too low, and its own time would hide all jitter.
+        // An application-limited flow's rate may be far too low. A packet's time on the link would then
+        // seem long enough to hide all jitter, so that time is capped.
         let own_time =
             if is_app_limited { self.own_time(arrival.bytes) } else { arrival.bytes / rate };
         self.jitter.note_wait(gap, waited, own_time);
@@ -272,14 +273,15 @@ impl Law {
     pub(super) fn on_congestion(&mut self, wrapped: f64) -> f64 {
         self.congested_pipe = Some(self.pipe());
         let in_use = wrapped.min(self.full_window());
-        // A policer may pass a small part of it, and each round trip on the way down costs packets.
+        // A policer may pass only a small part of the window, and each round trip of backing off costs
+        // packets. So under heavy loss, back off from what the last round trip has delivered.
         // Earns half the drops of video behind a policer.
         let delivered = self.delivery.round_bytes().filter(|_| self.losses.is_heavy());
         delivered.map_or(in_use, |bytes| bytes.min(in_use))
     }
 
     /// Whether the wrapped controller is to go back to slow start, since the pipe has grown after its last
-    /// loss. It would take many seconds to grow into that pipe, and the law limits it anyway.
+    /// loss. CUBIC would take many seconds to grow into that pipe, and the law caps the window anyway.
     /// Earns 10 paths.
     pub(super) fn restarts(&mut self, now: f64, wrapped: f64) -> bool {
         let may = wrapped < self.full && !self.losses.has_been_heavy() && !self.rival.is_there(now);

@@ -14,7 +14,7 @@ pub(super) struct Round {
     pub(super) length: f64,
     /// The queue that has stood throughout.
     pub(super) queue: f64,
-    /// By how much that has grown since the round before.
+    /// By how much that queue has grown since the round before.
     pub(super) growth: f64,
     /// The bytes a second that have arrived.
     pub(super) delivered: f64,
